@@ -1,0 +1,196 @@
+//! Hashes, keys and signatures. Only hashes are ever signed.
+
+use std::cell::Cell;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use curve25519_dalek::MontgomeryPoint;
+use ring::rand::{SecureRandom, SystemRandom};
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+
+/// A BLAKE3 hash.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct Hash(pub [u8; 32]);
+
+/// What a hash is of. It is the first byte hashed, so that no value can pose as another kind.
+#[derive(Clone, Copy, Debug)]
+#[repr(u8)]
+pub enum Domain {
+    Configuration = 1,
+    Epoch = 2,
+    Proposals = 3,
+    Header = 4,
+    Opening = 5,
+    Status = 6,
+    Reconfig = 7,
+    Successor = 8,
+    Record = 9,
+    Order = 10,
+    Rejoin = 11,
+    SlowReport = 12,
+    Genesis = 13,
+    Attempt = 14,
+    Broadcast = 15,
+    Prepare = 16,
+}
+
+impl Hash {
+    /// The hash of a batch's body.
+    pub fn of_bytes(bytes: &[u8]) -> Hash {
+        Hash(blake3::hash(bytes).into())
+    }
+
+    /// The hash of a value's canonical encoding.
+    pub fn of(domain: Domain, value: &impl BorshSerialize) -> Hash {
+        Hash::of_bytes(&super::encode(&(domain as u8, value)))
+    }
+}
+
+impl fmt::Debug for Hash {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&hex::encode(&self.0[..6]))
+    }
+}
+
+/// An Ed25519 signature.
+#[derive(Clone, Copy, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Signature(pub [u8; 64]);
+
+impl fmt::Debug for Signature {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&hex::encode(&self.0[..6]))
+    }
+}
+
+/// The X25519 key that names one end of a link.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+pub struct LinkKey(pub [u8; 32]);
+
+impl fmt::Debug for LinkKey {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&hex::encode(&self.0[..6]))
+    }
+}
+
+/// The public half of an identity, written as 128 hexadecimal digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct PublicKey {
+    pub signing: [u8; 32],
+    pub link: LinkKey,
+}
+
+impl PublicKey {
+    #[must_use]
+    pub fn verifies(&self, hash: &Hash, signature: &Signature) -> bool {
+        if MODELLED.get() {
+            return *signature == modelled_signature(self, hash);
+        }
+        UnparsedPublicKey::new(&ED25519, &self.signing).verify(&hash.0, &signature.0).is_ok()
+    }
+
+    /// Whether either half is the same in both keys, which would let one holder pose as the other.
+    pub fn overlaps(&self, other: &PublicKey) -> bool {
+        self.signing == other.signing || self.link == other.link
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}{}", hex::encode(self.signing), hex::encode(self.link.0))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a public key is 128 hexadecimal digits")]
+pub struct BadPublicKey;
+
+impl FromStr for PublicKey {
+    type Err = BadPublicKey;
+    fn from_str(text: &str) -> Result<PublicKey, BadPublicKey> {
+        let bytes = hex::decode(text).map_err(|_| BadPublicKey)?;
+        borsh::from_slice(&bytes).map_err(|_| BadPublicKey)
+    }
+}
+
+/// The private half of an identity. One seed yields both the signing key and the link key.
+#[derive(Clone)]
+pub struct SecretKey {
+    signing: Arc<Ed25519KeyPair>,
+    link: [u8; 32],
+    public: PublicKey,
+}
+
+impl SecretKey {
+    pub fn from_seed(seed: &[u8; 32]) -> SecretKey {
+        let signing_seed = blake3::derive_key("FairLedger 1 signing key", seed);
+        let signing = Ed25519KeyPair::from_seed_unchecked(&signing_seed)
+            .expect("every 32 bytes are an Ed25519 seed");
+        let link = blake3::derive_key("FairLedger 1 link key", seed);
+        let mut public = PublicKey {
+            signing: [0; 32],
+            link: LinkKey(MontgomeryPoint::mul_base_clamped(link).to_bytes()),
+        };
+        public.signing.copy_from_slice(signing.public_key().as_ref());
+        SecretKey { signing: Arc::new(signing), link, public }
+    }
+
+    pub fn public(&self) -> PublicKey {
+        self.public
+    }
+
+    pub fn link_secret(&self) -> &[u8; 32] {
+        &self.link
+    }
+
+    pub fn sign(&self, hash: &Hash) -> Signature {
+        if MODELLED.get() {
+            return modelled_signature(&self.public, hash);
+        }
+        let mut signature = Signature([0; 64]);
+        signature.0.copy_from_slice(self.signing.sign(&hash.0).as_ref());
+        signature
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "SecretKey of {:?}", self.public.link)
+    }
+}
+
+/// Bytes from the operating system's generator. State machines get theirs as a seed instead.
+pub fn random<const N: usize>() -> std::io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    SystemRandom::new()
+        .fill(&mut bytes)
+        .map_err(|_| std::io::Error::other("the system's random generator failed"))?;
+    Ok(bytes)
+}
+
+thread_local! {
+    static MODELLED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a simulation with Ed25519 replaced, on this thread only, by a hash of key and message.
+///
+/// Anyone could forge that, but simulated players do not try, and it is 500 times cheaper.
+pub fn with_modelled_signatures<T>(simulation: impl FnOnce() -> T) -> T {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            MODELLED.set(self.0);
+        }
+    }
+    let _restore = Restore(MODELLED.replace(true));
+    simulation()
+}
+
+fn modelled_signature(key: &PublicKey, hash: &Hash) -> Signature {
+    let mut signature = Signature([0; 64]);
+    signature.0[..32].copy_from_slice(blake3::keyed_hash(&key.signing, &hash.0).as_bytes());
+    signature
+}

@@ -1,0 +1,84 @@
+//! Numbers and names that must not be mixed up.
+
+use std::fmt;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+macro_rules! number {
+    ($(#[$doc:meta])* $name:ident($inner:ty)) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(BorshSerialize, BorshDeserialize)]
+        pub struct $name(pub $inner);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(out)
+            }
+        }
+    };
+}
+
+number! {
+    /// One round of batches, counted from 0 across all configurations.
+    Epoch(u64)
+}
+number! {
+    /// A transaction's place in the ledger, counted from 0.
+    Position(u64)
+}
+number! {
+    /// A player's index in the roster. It never changes and is never reused.
+    PlayerId(u16)
+}
+number! {
+    /// An auditor's index in the configuration.
+    AuditorId(u16)
+}
+number! {
+    /// Tells one data directory of a player from its earlier and later ones.
+    Incarnation(u64)
+}
+
+impl Epoch {
+    pub fn plus(self, epochs: u64) -> Epoch {
+        Epoch(self.0.saturating_add(epochs))
+    }
+
+    pub fn next(self) -> Epoch {
+        self.plus(1)
+    }
+
+    /// How many epochs `self` is past `earlier`, or zero.
+    pub fn since(self, earlier: Epoch) -> u64 {
+        self.0.saturating_sub(earlier.0)
+    }
+
+    /// The epochs from `self` up to, but without, `end`.
+    pub fn until(self, end: Epoch) -> impl DoubleEndedIterator<Item = Epoch> {
+        (self.0..end.0).map(Epoch)
+    }
+}
+
+/// A random number that tells one ledger from every other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct LedgerId(pub [u8; 16]);
+
+impl fmt::Display for LedgerId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&hex::encode(self.0))
+    }
+}
+
+/// One client's numbered stream of transactions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct SessionId {
+    /// Lets a replica tell a session that it has forgotten from one that is new.
+    pub opened: Epoch,
+    pub random: u64,
+}
+
+/// What a fresh read puts into the ledger to prove that the answer came after the question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Nonce(pub [u8; 16]);
