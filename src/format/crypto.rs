@@ -11,8 +11,9 @@ use ring::rand::{SecureRandom, SystemRandom};
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 
 /// A BLAKE3 hash.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[derive(BorshSerialize, BorshDeserialize)]
+#[derive(
+    Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
+)]
 pub struct Hash(pub [u8; 32]);
 
 /// What a hash is of. It is the first byte hashed, so that no value can pose as another kind.
@@ -35,6 +36,9 @@ pub enum Domain {
     Attempt = 14,
     Broadcast = 15,
     Prepare = 16,
+    Digests = 17,
+    Ledger = 18,
+    Endorsement = 19,
 }
 
 impl Hash {
@@ -76,8 +80,9 @@ impl fmt::Debug for LinkKey {
 }
 
 /// The public half of an identity, written as 128 hexadecimal digits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[derive(BorshSerialize, BorshDeserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
+)]
 pub struct PublicKey {
     pub signing: [u8; 32],
     pub link: LinkKey,

@@ -71,8 +71,9 @@ impl fmt::Display for LedgerId {
 }
 
 /// One client's numbered stream of transactions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[derive(BorshSerialize, BorshDeserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
+)]
 pub struct SessionId {
     /// Lets a replica tell a session that it has forgotten from one that is new.
     pub opened: Epoch,

@@ -1,10 +1,35 @@
-//! What is hashed, signed, sent and stored, and the pure functions that judge it.
+//! What is hashed, signed and stored, and the pure functions that judge it.
 
+pub mod batch;
+pub mod block;
+pub mod certificate;
+pub mod chain;
+pub mod closing;
+pub mod configuration;
 pub mod crypto;
+pub mod finding;
+#[cfg(test)]
+pub mod fixture;
+pub mod header;
 pub mod ids;
+pub mod layout;
+pub mod offence;
+pub mod order;
+pub mod signed;
+pub mod succession;
 pub mod time;
 
 use borsh::BorshSerialize;
+
+/// Why something that claims to be signed, certified or well formed is not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub &'static str);
+
+/// Fails with `otherwise` unless `condition` holds.
+pub fn require(condition: bool, otherwise: &'static str) -> Result<(), Invalid> {
+    if condition { Ok(()) } else { Err(Invalid(otherwise)) }
+}
 
 /// A value's canonical encoding.
 pub fn encode(value: &impl BorshSerialize) -> Vec<u8> {

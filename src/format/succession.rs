@@ -1,0 +1,108 @@
+//! The master's signatures: on ending a configuration, and on its successor.
+
+use std::collections::BTreeSet;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::closing::{Closing, apply_findings};
+use super::configuration::{Committee, Configuration};
+use super::crypto::{Domain, Hash, SecretKey, Signature};
+use super::finding::Finding;
+use super::ids::AuditorId;
+use super::{Invalid, require};
+
+/// One auditor's share of the master's signature on a hash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Endorsement {
+    pub auditor: AuditorId,
+    pub signature: Signature,
+}
+
+impl Endorsement {
+    pub fn new(subject: &Hash, auditor: AuditorId, key: &SecretKey) -> Endorsement {
+        Endorsement {
+            auditor,
+            signature: key.sign(&Hash::of(Domain::Endorsement, &(subject, auditor))),
+        }
+    }
+
+    pub fn check(&self, subject: &Hash, committee: &Committee) -> Result<(), Invalid> {
+        let hash = Hash::of(Domain::Endorsement, &(subject, self.auditor));
+        let verifies = committee.master.key(self.auditor)?.verifies(&hash, &self.signature);
+        require(verifies, "an auditor's signature does not verify")
+    }
+}
+
+/// Checks that a quorum of distinct auditors signed `subject`.
+pub fn check_quorum(
+    endorsements: &[Endorsement],
+    subject: &Hash,
+    committee: &Committee,
+) -> Result<(), Invalid> {
+    let mut auditors = BTreeSet::new();
+    for endorsement in endorsements {
+        require(auditors.insert(endorsement.auditor), "an auditor's signature is repeated")?;
+        endorsement.check(subject, committee)?;
+    }
+    require(auditors.len() >= committee.master.quorum(), "too few auditors signed")
+}
+
+/// The master's order to freeze. The findings speak for themselves, so auditors need not share them.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Reconfig {
+    pub findings: Vec<Finding>,
+    pub endorsements: Vec<Endorsement>,
+}
+
+impl Reconfig {
+    pub fn subject(committee: &Committee) -> Hash {
+        Hash::of(Domain::Reconfig, committee.hash())
+    }
+
+    pub fn check(&self, committee: &Committee) -> Result<(), Invalid> {
+        check_quorum(&self.endorsements, &Reconfig::subject(committee), committee)?;
+        apply_findings(committee, &self.findings).map(drop)
+    }
+}
+
+/// A configuration with the master's signature: one link in a reader's chain of trust.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Succession {
+    pub configuration: Configuration,
+    pub attempt: u64,
+    pub endorsements: Vec<Endorsement>,
+}
+
+impl Succession {
+    /// What auditors sign for the configuration with this hash, which names its parent.
+    pub fn subject(attempt: u64, successor: &Hash) -> Hash {
+        Hash::of(Domain::Successor, &(attempt, successor))
+    }
+
+    pub fn check(&self, parent: &Committee) -> Result<Committee, Invalid> {
+        let follows = self.configuration.parent == *parent.hash()
+            && self.configuration.ledger == parent.ledger
+            && Some(self.configuration.number) == parent.number.checked_add(1)
+            && self.configuration.base.next >= parent.base.next;
+        require(follows, "a configuration does not follow its parent")?;
+        let next = Committee::new(self.configuration.clone())?;
+        check_quorum(&self.endorsements, &Succession::subject(self.attempt, next.hash()), parent)?;
+        Ok(next)
+    }
+}
+
+/// A succession with the evidence and statuses that justify it.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Successor {
+    pub succession: Succession,
+    pub closing: Closing,
+}
+
+impl Successor {
+    pub fn check(&self, parent: &Committee) -> Result<Committee, Invalid> {
+        let next = self.succession.check(parent)?;
+        let justified = self.closing.judge(parent)?.hash() == next.hash();
+        require(justified, "a successor does not follow from its evidence and statuses")?;
+        Ok(next)
+    }
+}

@@ -1,0 +1,5 @@
+//! The ledger on disk or in memory.
+
+mod interface;
+
+pub use interface::*;

@@ -1,0 +1,1 @@
+//! An auditor as a state machine with no I/O.
