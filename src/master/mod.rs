@@ -1,1 +1,5 @@
-//! An auditor as a state machine with no I/O.
+//! An auditor, with no I/O.
+
+mod auditor;
+
+pub use auditor::Auditor;

@@ -1,1 +1,9 @@
-//! The replica as a state machine with no I/O.
+//! A replica, with no I/O.
+
+mod counters;
+mod replica;
+mod tuning;
+
+pub use counters::Counters;
+pub use replica::{Identity, Replica};
+pub use tuning::{Pattern, Tuning};
