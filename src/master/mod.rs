@@ -1,5 +1,6 @@
 //! An auditor, with no I/O.
 
+pub mod agreement;
 mod auditor;
 
 pub use auditor::Auditor;
