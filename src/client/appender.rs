@@ -1,0 +1,308 @@
+//! One session's stream of transactions to one replica, with no I/O.
+//!
+//! Transactions are numbered from 0 and kept until their receipt comes. The replica takes only a
+//! session's next number, so sending one again can never commit it twice.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::format::batch::Packed;
+use crate::format::configuration::Standing;
+use crate::format::ids::{Epoch, Position, SessionId};
+use crate::format::time::Time;
+use crate::link::{Event, Lane, Network, Node, Peer};
+use crate::wire::Message;
+use crate::wire::client::{MAX_APPEND_BYTES, Receipt, Reply, Request};
+
+const MAX_CHUNK_TRANSACTIONS: u32 = 2048;
+const MAX_CHUNK_PAYLOAD: u32 = MAX_APPEND_BYTES as u32 - 4 * MAX_CHUNK_TRANSACTIONS;
+/// What is handed to the link and not yet received. All of it is wasted if the replica is busy.
+const MAX_LINK_BYTES: usize = 2 << 20;
+/// A quarter of the receipts that a replica keeps for a session.
+const RECEIPTS_PER_CONFIRMATION: u32 = 64;
+const MAX_EARLY_RECEIPTS: usize = 1024;
+const SILENCE: Duration = Duration::from_secs(1);
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+const LINK_PAUSE: Duration = Duration::from_millis(2);
+/// How long the last receipts of a removed player get to arrive.
+const LINGER: Duration = Duration::from_millis(500);
+
+/// Why a session has ended. What it sent and has no receipt for may or may not be committed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Expired,
+    /// `None` for an observer.
+    NotAPlayer(Option<Standing>),
+}
+
+/// Consecutive transactions of the session that one epoch committed.
+#[derive(Clone, Debug)]
+pub struct Commit {
+    pub numbers: Range<u64>,
+    receipt: Receipt,
+}
+
+impl Commit {
+    pub fn epoch(&self) -> Epoch {
+        self.receipt.layout.epoch
+    }
+
+    /// The position of the transaction with this number, if it is one of `numbers`.
+    pub fn position(&self, number: u64) -> Option<Position> {
+        let Receipt { run, layout, slot, index } = &self.receipt;
+        let offset = self.numbers.contains(&number).then(|| (number - run.first) as u32)?;
+        layout.position(usize::from(*slot), index.checked_add(offset)?)
+    }
+}
+
+struct Chunk {
+    first: u64,
+    transactions: Packed,
+}
+
+impl Chunk {
+    fn end(&self) -> u64 {
+        self.first + u64::from(self.transactions.count())
+    }
+}
+
+pub struct Appender {
+    replica: Peer,
+    random: u64,
+    session: Option<SessionId>,
+    unconfirmed: VecDeque<Chunk>,
+    unconfirmed_bytes: usize,
+    submitted: u64,
+    confirmed: u64,
+    /// The next number to send, or `None` until the replica has said what it expects.
+    cursor: Option<u64>,
+    ever_sent: u64,
+    /// Receipts that overtook an earlier one, by their first number.
+    early: BTreeMap<u64, Receipt>,
+    commits: VecDeque<Commit>,
+    receipts_since_confirmation: u32,
+    waiting_since: Time,
+    ask_at: Time,
+    paused_until: Option<Time>,
+    /// When to look again at a link that was full. Any earlier turn looks too.
+    link_check_at: Option<Time>,
+    ends: Option<(Time, Ending)>,
+    ending: Option<Ending>,
+}
+
+impl Appender {
+    /// `random` must differ between all sessions of a player.
+    pub fn new(replica: Peer, random: u64) -> Appender {
+        Appender {
+            replica,
+            random,
+            session: None,
+            unconfirmed: VecDeque::new(),
+            unconfirmed_bytes: 0,
+            submitted: 0,
+            confirmed: 0,
+            cursor: None,
+            ever_sent: 0,
+            early: BTreeMap::new(),
+            commits: VecDeque::new(),
+            receipts_since_confirmation: 0,
+            waiting_since: Time::ZERO,
+            ask_at: Time::ZERO,
+            paused_until: None,
+            link_check_at: None,
+            ends: None,
+            ending: None,
+        }
+    }
+
+    /// Queues transactions and returns their numbers. Call `advance` afterwards.
+    /// The caller bounds memory by watching `unconfirmed_bytes`.
+    pub fn submit(&mut self, now: Time, mut transactions: Packed) -> Range<u64> {
+        if self.unconfirmed.is_empty() {
+            self.waiting_since = now;
+            self.ask_at = if self.cursor.is_some() { now + SILENCE } else { now };
+        }
+        let first = self.submitted;
+        while transactions.count() > 0 {
+            let transactions = transactions.take(MAX_CHUNK_TRANSACTIONS, MAX_CHUNK_PAYLOAD);
+            let chunk = Chunk { first: self.submitted, transactions };
+            self.submitted = chunk.end();
+            self.unconfirmed_bytes += chunk.transactions.encoded().len();
+            self.unconfirmed.push_back(chunk);
+        }
+        first..self.submitted
+    }
+
+    /// Each transaction is reported once, in the order submitted.
+    pub fn poll_commit(&mut self) -> Option<Commit> {
+        self.commits.pop_front()
+    }
+
+    /// Every transaction below this number is committed.
+    pub fn confirmed(&self) -> u64 {
+        self.confirmed
+    }
+
+    /// No transaction from this number on has ever left this process.
+    pub fn ever_sent(&self) -> u64 {
+        self.ever_sent
+    }
+
+    pub fn unconfirmed_bytes(&self) -> usize {
+        self.unconfirmed_bytes
+    }
+
+    /// Since when transactions have waited without any being committed.
+    /// An appender retries for ever: giving up is its driver's decision.
+    pub fn waiting_since(&self) -> Option<Time> {
+        (!self.unconfirmed.is_empty()).then_some(self.waiting_since)
+    }
+
+    /// Once this is set, the appender does nothing more.
+    pub fn ending(&self) -> Option<Ending> {
+        self.ending
+    }
+
+    fn handle_reply(&mut self, now: Time, reply: Reply) {
+        let own = self.session;
+        match reply {
+            Reply::Opened(session) if own.is_none() && session.random == self.random => {
+                self.session = Some(session);
+                self.cursor = Some(0);
+            }
+            Reply::Committed(receipt) if own == Some(receipt.run.session) => {
+                self.handle_receipt(now, receipt);
+            }
+            // The answer to a mere confirmation is out of date by whatever was sent after it.
+            Reply::Expect { session, next } if own == Some(session) && self.cursor.is_none() => {
+                self.cursor = Some(next.min(self.ever_sent));
+            }
+            Reply::Busy { session, next } if own == Some(session) => {
+                self.cursor = self.cursor.map(|cursor| cursor.min(next));
+                self.paused_until = Some(now + BUSY_PAUSE);
+            }
+            Reply::Expired(session) if own == Some(session) => self.ending = Some(Ending::Expired),
+            Reply::NotAPlayer(standing) if self.ends.is_none() => {
+                let linger = if self.ever_sent > self.confirmed { LINGER } else { Duration::ZERO };
+                self.ends = Some((now + linger, Ending::NotAPlayer(standing)));
+                self.ask_at = now;
+            }
+            _ => {}
+        }
+    }
+
+    fn handle_receipt(&mut self, now: Time, receipt: Receipt) {
+        let run = receipt.run;
+        if run.count == 0 || run.end() <= self.confirmed || run.end() > self.ever_sent {
+            return;
+        }
+        let whole = Commit { numbers: run.first..run.end(), receipt };
+        let has_room = run.first <= self.confirmed || self.early.len() < MAX_EARLY_RECEIPTS;
+        if has_room && whole.position(run.end() - 1).is_some() {
+            self.early.insert(run.first, whole.receipt);
+        }
+        while let Some(next) = self.early.first_entry().filter(|it| *it.key() <= self.confirmed) {
+            let receipt = next.remove();
+            if receipt.run.end() > self.confirmed {
+                self.confirm(now, receipt);
+            }
+        }
+    }
+
+    fn confirm(&mut self, now: Time, receipt: Receipt) {
+        let numbers = self.confirmed..receipt.run.end();
+        self.confirmed = numbers.end;
+        self.commits.push_back(Commit { numbers, receipt });
+        while let Some(chunk) = self.unconfirmed.front().filter(|it| it.end() <= self.confirmed) {
+            self.unconfirmed_bytes -= chunk.transactions.encoded().len();
+            self.unconfirmed.pop_front();
+        }
+        self.receipts_since_confirmation += 1;
+        self.waiting_since = now;
+        self.paused_until = None;
+        if self.cursor.is_some() {
+            self.ask_at = now + SILENCE;
+        }
+    }
+
+    /// Opens or resumes the session.
+    fn ask(&mut self, network: &mut dyn Network) {
+        let request = match self.session {
+            Some(session) => Request::Resume { session, confirmed: self.confirmed },
+            None => Request::Open { random: self.random },
+        };
+        // Behind the appends, so that the answer accounts for all of them.
+        network.send(self.replica, Lane::Bulk, Message::Request(request).pack().1);
+        self.receipts_since_confirmation = 0;
+    }
+
+    fn send_chunks(&mut self, now: Time, network: &mut dyn Network) {
+        let (Some(session), Some(cursor)) = (self.session, self.cursor) else { return };
+        let unsent = self.unconfirmed.partition_point(|chunk| chunk.end() <= cursor);
+        for Chunk { first, transactions } in self.unconfirmed.range(unsent..) {
+            if network.path(self.replica).unacknowledged >= MAX_LINK_BYTES {
+                self.link_check_at = Some(now + LINK_PAUSE);
+                return;
+            }
+            let body = transactions.encoded().clone();
+            let append =
+                Request::Append { session, first: *first, confirmed: self.confirmed, body };
+            Message::Request(append).send(network, self.replica);
+            let end = first + u64::from(transactions.count());
+            self.cursor = Some(end);
+            self.ever_sent = self.ever_sent.max(end);
+            self.receipts_since_confirmation = 0;
+        }
+    }
+}
+
+impl Node for Appender {
+    fn handle_event(&mut self, now: Time, event: Event, _network: &mut dyn Network) {
+        match event {
+            _ if self.ending.is_some() => {}
+            Event::Connected(peer) if peer == self.replica => {
+                self.cursor = None;
+                self.ask_at = now;
+            }
+            Event::Message(peer, bytes) if peer == self.replica => {
+                if let Ok(Message::Reply(reply)) = Message::decode(bytes) {
+                    self.handle_reply(now, reply);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn advance(&mut self, now: Time, network: &mut dyn Network) {
+        if let Some((_, ending)) = self.ends.filter(|(at, _)| now >= *at) {
+            self.ending.get_or_insert(ending);
+        }
+        if self.ending.is_some() {
+            return;
+        }
+        self.paused_until.take_if(|until| now >= *until);
+        self.link_check_at = None;
+        let connected = network.path(self.replica).connected;
+        if !self.unconfirmed.is_empty() && now >= self.ask_at {
+            self.cursor = None;
+            self.ask_at = now + SILENCE;
+            if connected {
+                self.ask(network);
+            }
+        }
+        if connected && self.paused_until.is_none() && self.ends.is_none() {
+            self.send_chunks(now, network);
+        }
+        if connected && self.receipts_since_confirmation >= RECEIPTS_PER_CONFIRMATION {
+            self.ask(network);
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let ask_at = (!self.unconfirmed.is_empty()).then_some(self.ask_at);
+        let deadlines =
+            [ask_at, self.paused_until, self.link_check_at, self.ends.map(|(at, _)| at)];
+        deadlines.into_iter().flatten().min().filter(|_| self.ending.is_none())
+    }
+}

@@ -1,0 +1,3 @@
+//! Appending to a ledger and reading it.
+
+pub(crate) mod appender;

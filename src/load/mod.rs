@@ -1,0 +1,5 @@
+//! The load generator, for any protocol's client.
+
+mod submitter;
+
+pub use submitter::Submitter;
