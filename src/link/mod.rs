@@ -1,5 +1,44 @@
 //! Authenticated, encrypted, paced message links over datagrams, with no I/O.
 
+mod emulator;
+mod endpoint;
 mod interface;
+mod report;
+mod settings;
 
+use std::net::{IpAddr, SocketAddr};
+
+pub use emulator::{Emulation, Emulator};
+pub use endpoint::Endpoint;
 pub use interface::*;
+pub use report::{LinkStatistics, Statistics, Warning};
+pub use settings::Settings;
+
+/// The size of buffer in which [`Endpoint::poll_transmit`] can build its longest train.
+pub const MAX_TRAIN_BYTES: usize = 65_000;
+
+/// The two ends of a datagram's way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub remote: SocketAddr,
+    /// The address that the peer wrote to, from which a wildcard socket must answer.
+    pub local: Option<IpAddr>,
+}
+
+impl From<SocketAddr> for Route {
+    fn from(remote: SocketAddr) -> Route {
+        Route { remote, local: None }
+    }
+}
+
+/// A train: datagrams for one peer that lie back to back at the start of a buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transmit {
+    pub route: Route,
+    /// The length of the whole train.
+    pub size: usize,
+    /// The length of each datagram. Only the last may be shorter.
+    pub segment_size: usize,
+    /// Whether it goes from a server to one of its clients, which the emulator leaves alone.
+    pub to_client: bool,
+}
