@@ -1,0 +1,189 @@
+//! The loop that joins a state machine to its socket and its clock.
+
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+use mio::{Events, Interest, Poll, Token};
+
+use super::timer::Timer;
+use super::{Socket, Waker};
+use crate::format::time::Time;
+use crate::link::{Emulation, Emulator, Endpoint, MAX_TRAIN_BYTES, Node};
+
+const SOCKET: Token = Token(0);
+const WAKER: Token = Token(1);
+
+/// A turn stops receiving after this many system calls or bytes, so that a flood starves nothing.
+const MAX_RECEIVES: usize = 16;
+const MAX_RECEIVED_BYTES: usize = 1 << 20;
+/// A turn stops sending after this many bytes, so that the receive buffer does not overflow.
+const MAX_SENT_BYTES: usize = 1 << 20;
+/// No sleep is longer, so that a deadline at the end of time overflows nothing.
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+/// Owns the socket, the links, the emulator and the timer thread. Its caller drives it by `turn`.
+pub struct EventLoop {
+    socket: Socket,
+    endpoint: Endpoint,
+    emulator: Option<Emulator>,
+    poll: Poll,
+    events: Events,
+    waker: Waker,
+    timer: Timer,
+    start: Instant,
+    /// Where the endpoint seals each train.
+    outbox: Vec<u8>,
+    /// Whether datagrams may be waiting that the poll will not report again.
+    unread: bool,
+    awaits_room: bool,
+}
+
+impl EventLoop {
+    pub fn new(
+        mut socket: Socket,
+        mut endpoint: Endpoint,
+        emulation: Emulation,
+    ) -> io::Result<EventLoop> {
+        let poll = Poll::new()?;
+        poll.registry().register(&mut socket.io, SOCKET, Interest::READABLE)?;
+        let waker = Waker::new(poll.registry(), WAKER)?;
+        endpoint.set_receive_buffer(socket.receive_buffer());
+        Ok(EventLoop {
+            socket,
+            endpoint,
+            emulator: (!emulation.is_perfect())
+                .then(|| Emulator::new(emulation, fastrand::u64(..))),
+            poll,
+            events: Events::with_capacity(2),
+            timer: Timer::start(waker.clone())?,
+            waker,
+            start: Instant::now(),
+            outbox: vec![0; MAX_TRAIN_BYTES],
+            unread: false,
+            awaits_room: false,
+        })
+    }
+
+    pub fn now(&self) -> Time {
+        self.time_at(Instant::now())
+    }
+
+    pub fn waker(&self) -> Waker {
+        self.waker.clone()
+    }
+
+    /// What is sent through it between turns leaves in the next turn, which then does not wait.
+    pub fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.endpoint
+    }
+
+    pub fn socket(&self) -> &Socket {
+        &self.socket
+    }
+
+    /// Waits for a datagram, a deadline or a `Waker`, for `max_wait` at most. Then it hands the node
+    /// its events, advances it once, and sends. It may return with nothing having happened.
+    pub fn turn(&mut self, node: &mut dyn Node, max_wait: Option<Duration>) -> io::Result<()> {
+        self.wait(node.deadline(), max_wait)?;
+        self.receive(node);
+        node.advance(self.now(), &mut self.endpoint);
+        self.transmit();
+        Ok(())
+    }
+
+    /// Says goodbye on every link, without waiting, so that peers need not time out.
+    pub fn close(&mut self) {
+        self.transmit();
+        self.emulator = None;
+        self.endpoint.close();
+        self.transmit();
+    }
+
+    fn time_at(&self, instant: Instant) -> Time {
+        Time::ZERO + instant.duration_since(self.start)
+    }
+
+    fn wait(&mut self, deadline: Option<Time>, max_wait: Option<Duration>) -> io::Result<()> {
+        if self.unread {
+            return Ok(());
+        }
+        let instant = Instant::now();
+        let now = self.time_at(instant);
+        let deadlines = [deadline, self.send_deadline(), max_wait.map(|wait| now + wait)];
+        let pause = deadlines.into_iter().flatten().min().map(|deadline| deadline.since(now));
+        // Without a sleep, asking the socket itself is one system call less than polling first.
+        self.unread = true;
+        match pause {
+            Some(Duration::ZERO) => return Ok(()),
+            Some(pause) => self.timer.wake_by(instant, instant + pause.min(LONGEST_SLEEP)),
+            None => {}
+        }
+        self.watch_for_room()?;
+        match self.waker.unless_woken(|| self.poll.poll(&mut self.events, None)) {
+            Some(Ok(())) => self.unread = self.events.iter().any(|event| event.token() == SOCKET),
+            Some(Err(error)) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// While the send buffer is full, the links' deadlines have to wait for it too.
+    fn send_deadline(&self) -> Option<Time> {
+        if self.socket.is_blocked() {
+            return None;
+        }
+        let emulated = self.emulator.as_ref().and_then(Emulator::deadline);
+        self.endpoint.deadline().into_iter().chain(emulated).min()
+    }
+
+    /// The poll reports room only when asked to, or every send would wake it.
+    fn watch_for_room(&mut self) -> io::Result<()> {
+        let blocked = self.socket.is_blocked();
+        if blocked == std::mem::replace(&mut self.awaits_room, blocked) {
+            return Ok(());
+        }
+        let interest =
+            if blocked { Interest::READABLE | Interest::WRITABLE } else { Interest::READABLE };
+        self.poll.registry().reregister(&mut self.socket.io, SOCKET, interest)
+    }
+
+    fn receive(&mut self, node: &mut dyn Node) {
+        let (mut calls, mut bytes) = (0, 0);
+        while self.unread && calls < MAX_RECEIVES && bytes < MAX_RECEIVED_BYTES {
+            let now = self.now();
+            let received = self
+                .socket
+                .receive(|from, datagram| self.endpoint.handle_datagram(now, from, datagram));
+            (calls, bytes, self.unread) = (calls + 1, bytes + received.bytes, received.more);
+        }
+        let now = self.now();
+        while let Some(event) = self.endpoint.poll_event() {
+            node.handle_event(now, event, &mut self.endpoint);
+        }
+        while let Some(warning) = self.endpoint.poll_warning() {
+            tracing::warn!("{warning}");
+        }
+    }
+
+    fn transmit(&mut self) {
+        self.socket.resume();
+        let mut bytes = 0;
+        while bytes < MAX_SENT_BYTES && !self.socket.is_blocked() {
+            let (now, segments) = (self.now(), self.socket.max_segments());
+            if let Some((transmit, train)) = self.emulator.as_mut().and_then(|it| it.pop(now)) {
+                self.socket.send(&transmit, train);
+                continue;
+            }
+            let Some(transmit) = self.endpoint.poll_transmit(now, &mut self.outbox, segments)
+            else {
+                return;
+            };
+            bytes += transmit.size;
+            let train = &self.outbox[..transmit.size];
+            match &mut self.emulator {
+                Some(emulator) if !transmit.to_client => emulator.push(now, &transmit, train),
+                _ => self.socket.send(&transmit, train),
+            }
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! What turns the state machines into processes: sockets, threads, signals and children.
+
+mod event_loop;
+mod ports;
+mod processes;
+mod signals;
+mod socket;
+mod sys;
+mod timer;
+mod waker;
+
+pub use event_loop::EventLoop;
+pub use ports::Ports;
+pub use processes::{Interrupted, Processes};
+pub use signals::SignalFlag;
+pub use socket::{Socket, SocketStatistics};
+pub use sys::keep_freed_memory;
+pub use waker::Waker;

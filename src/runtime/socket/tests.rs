@@ -1,0 +1,68 @@
+use std::time::{Duration, Instant};
+
+use super::*;
+
+fn listen(address: &str) -> Socket {
+    Socket::listen(address.parse().unwrap()).unwrap()
+}
+
+fn send(socket: &mut Socket, route: Route, train: &[u8], segment_size: usize) {
+    socket.send(&Transmit { route, size: train.len(), segment_size, to_client: false }, train);
+}
+
+fn receive(socket: &mut Socket, count: usize) -> Vec<(Route, Vec<u8>)> {
+    let (start, mut datagrams) = (Instant::now(), Vec::new());
+    while datagrams.len() < count {
+        assert!(start.elapsed() < Duration::from_secs(60), "only {} came", datagrams.len());
+        socket.receive(|route, datagram| datagrams.push((route, datagram.to_vec())));
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    datagrams
+}
+
+#[test]
+fn a_train_arrives_as_its_datagrams_with_or_without_offload() {
+    let train: Vec<u8> = (0..60_000).map(|index| (index % 251) as u8).collect();
+    for offload in [true, false] {
+        let (mut server, mut client) = (listen("127.0.0.1:0"), Socket::for_client().unwrap());
+        if !offload {
+            client.max_segments = 1;
+        }
+        send(&mut client, server.address().unwrap().into(), &train, 1400);
+        let datagrams = receive(&mut server, train.len().div_ceil(1400));
+        assert!(datagrams.iter().map(|(_, datagram)| datagram).eq(train.chunks(1400)));
+    }
+}
+
+#[test]
+fn a_wildcard_server_answers_from_the_address_that_it_was_asked_at() {
+    for wildcard in ["0.0.0.0:0", "[::]:0"] {
+        let (mut server, mut client) = (listen(wildcard), Socket::for_client().unwrap());
+        let asked = SocketAddr::from(([127, 0, 0, 9], server.address().unwrap().port()));
+        send(&mut client, asked.into(), b"question", 1400);
+        let (route, _) = receive(&mut server, 1).remove(0);
+        send(&mut server, route, b"answer", 1400);
+        assert_eq!(receive(&mut client, 1), [(asked.into(), b"answer".to_vec())]);
+    }
+}
+
+#[test]
+fn a_failed_send_is_counted_and_leaves_offload_on() {
+    let mut socket = listen("127.0.0.1:0");
+    let before = socket.statistics().segmentation_offload;
+    let no_port: SocketAddr = "127.0.0.1:0".parse().unwrap();
+    send(&mut socket, no_port.into(), &[0; 300], 100);
+    assert_eq!(socket.statistics().send_failures, 3);
+    assert_eq!(socket.statistics().segmentation_offload, before);
+    assert!(!socket.is_blocked());
+}
+
+#[test]
+fn the_kernels_drops_are_counted() {
+    let (server, mut client) = (listen("127.0.0.1:0"), Socket::for_client().unwrap());
+    socket2::SockRef::from(&server.io).set_recv_buffer_size(4096).unwrap();
+    for _ in 0..100 {
+        send(&mut client, server.address().unwrap().into(), &[0; 1000], 1000);
+    }
+    assert!(server.statistics().kernel_drops > 0);
+}

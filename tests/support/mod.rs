@@ -1,0 +1,42 @@
+//! What the tests of real processes share: commands with a time limit, and a throw-away cluster.
+#![allow(dead_code, unused_imports, reason = "each test file uses its own part of this module")]
+
+mod cluster;
+#[path = "../../src/runtime/ports.rs"]
+mod ports;
+mod process;
+#[path = "../../src/runtime/sys.rs"]
+mod sys;
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub use cluster::Cluster;
+pub use ports::Ports;
+pub use process::{Outcome, Process, Run};
+
+/// The limit on every wait. Only a failing test reaches it.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The `fl` binary. Its subcommands `replica`, `master` and `client` are the other binaries.
+pub fn fl(args: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_fl"));
+    command.args(args);
+    command
+}
+
+/// Waits until `condition` holds, asking less and less often.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        let pause = start.elapsed() / 8;
+        std::thread::sleep(pause.clamp(Duration::from_millis(5), Duration::from_millis(300)));
+    }
+}
+
+/// `count` distinct transactions: `PREFIX-0`, `PREFIX-1`, ...
+pub fn numbered(prefix: &str, count: usize) -> Vec<String> {
+    (0..count).map(|index| format!("{prefix}-{index}")).collect()
+}
