@@ -1,5 +1,37 @@
 //! The ledger on disk or in memory.
+//!
+//! [`Store`] carries out the protocol's [`Request`]s on any [`Disk`], and [`MemoryStore`] on none.
+//! [`Storage`] runs either for a real replica, in its [`DataDirectory`]. `docs/formats.md` gives
+//! the bytes.
 
+mod archive;
+pub mod audit;
+mod directory;
+mod disk;
+mod error;
+mod extent;
+mod files;
 mod interface;
+mod label;
+mod memory;
+mod promises;
+pub mod record;
+mod recovery;
+mod repair;
+mod segment;
+mod shelf;
+mod storage;
+mod store;
+mod volume;
+mod worker;
 
+pub use directory::DataDirectory;
+pub use disk::Disk;
+pub use error::{Error, Fault};
+pub use files::Files;
 pub use interface::*;
+pub use label::Label;
+pub use memory::MemoryStore;
+pub use storage::Storage;
+pub use store::Store;
+pub use worker::Statistics;

@@ -1,0 +1,150 @@
+//! A `Disk` of real files.
+
+use std::collections::VecDeque;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, IoSlice, Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+
+use super::Disk;
+
+const MAX_OPEN_FILES: usize = 16;
+/// A longer read grows its buffer as the bytes turn up.
+const MAX_RESERVED_BYTES: usize = 8 << 20;
+/// A write of this size starts on its way to the device before its sync is asked for.
+const EARLY_WRITEBACK_BYTES: usize = 256 << 10;
+
+pub struct Files {
+    directory: PathBuf,
+    writable: bool,
+    /// The most recently used comes first.
+    open: VecDeque<(String, File)>,
+}
+
+impl Files {
+    pub(super) fn writable(directory: &Path) -> Files {
+        Files { writable: true, ..Files::read_only(directory) }
+    }
+
+    pub fn read_only(directory: &Path) -> Files {
+        Files { directory: directory.to_owned(), writable: false, open: VecDeque::new() }
+    }
+
+    fn file(&mut self, name: &str) -> io::Result<&File> {
+        let entry = match self.forget(name) {
+            Some(entry) => entry,
+            None => {
+                let path = self.directory.join(name);
+                (name.to_owned(), OpenOptions::new().read(true).write(self.writable).open(path)?)
+            }
+        };
+        self.open.truncate(MAX_OPEN_FILES - 1);
+        self.open.push_front(entry);
+        Ok(&self.open[0].1)
+    }
+
+    fn forget(&mut self, name: &str) -> Option<(String, File)> {
+        let index = self.open.iter().position(|(open, _)| open == name)?;
+        self.open.remove(index)
+    }
+}
+
+impl Disk for Files {
+    fn list(&mut self) -> io::Result<Vec<String>> {
+        let entries = fs::read_dir(&self.directory)?;
+        entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn length(&mut self, file: &str) -> io::Result<u64> {
+        Ok(self.file(file)?.metadata()?.len())
+    }
+
+    fn read(&mut self, file: &str, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut file = self.file(file)?;
+        let mut bytes = Vec::with_capacity(length.min(MAX_RESERVED_BYTES));
+        file.seek(SeekFrom::Start(offset))?;
+        file.take(length as u64).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn create(&mut self, file: &str) -> io::Result<()> {
+        self.forget(file);
+        File::create(self.directory.join(file)).map(drop)
+    }
+
+    fn write(&mut self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut file = self.file(file)?;
+        let filled = parts.iter().filter(|part| !part.is_empty());
+        let mut slices: Vec<_> = filled.map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        file.seek(SeekFrom::Start(offset))?;
+        while !rest.is_empty() {
+            match file.write_vectored(rest) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut rest, written),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let length = parts.iter().map(|part| part.len()).sum();
+        if length >= EARLY_WRITEBACK_BYTES {
+            page_cache::start_writeback(file, offset, length);
+        }
+        Ok(())
+    }
+
+    fn truncate(&mut self, file: &str, length: u64) -> io::Result<()> {
+        self.file(file)?.set_len(length)
+    }
+
+    fn sync(&mut self, file: &str) -> io::Result<()> {
+        let file = self.file(file)?;
+        file.sync_data().inspect_err(|_| page_cache::evict(file))
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        self.forget(from);
+        self.forget(to);
+        fs::rename(self.directory.join(from), self.directory.join(to))
+    }
+
+    fn remove(&mut self, file: &str) -> io::Result<()> {
+        self.forget(file);
+        fs::remove_file(self.directory.join(file))
+    }
+
+    fn sync_names(&mut self) -> io::Result<()> {
+        File::open(&self.directory)?.sync_all()
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code, reason = "the standard library has neither system call")]
+mod page_cache {
+    use std::fs::File;
+    use std::os::fd::AsRawFd;
+
+    /// Only a hint: the sync that follows reports any failure.
+    pub fn start_writeback(file: &File, offset: u64, length: usize) {
+        // The last page is left out, since the next record goes into it.
+        let length = (offset + length as u64) / 4096 * 4096 - offset;
+        let flags = libc::SYNC_FILE_RANGE_WRITE;
+        // SAFETY: the call takes no pointer, and the descriptor is open while `file` lives.
+        unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, flags) };
+    }
+
+    /// After a failed sync Linux keeps the unwritten pages as clean ones, and a restart would take
+    /// them for durable.
+    pub fn evict(file: &File) {
+        // SAFETY: the call takes no pointer, and the descriptor is open while `file` lives.
+        unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod page_cache {
+    use std::fs::File;
+
+    pub fn start_writeback(_: &File, _offset: u64, _length: usize) {}
+
+    pub fn evict(_: &File) {}
+}

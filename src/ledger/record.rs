@@ -1,0 +1,100 @@
+//! The framing of every stored file: a preamble, then checksummed records.
+
+use borsh::BorshDeserialize;
+
+pub const VERSION: u32 = 1;
+pub const PREAMBLE_BYTES: usize = 12;
+pub const HEADER_BYTES: usize = 13;
+
+/// The first bytes of a file, which say what it is.
+pub type Magic = [u8; 8];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Flaw {
+    #[error("the file ends too early")]
+    CutShort,
+    #[error("a checksum does not match")]
+    Checksum,
+    #[error("the file does not start as one of its kind does")]
+    Foreign,
+    #[error("its format version, {0}, is newer than this program's {VERSION}")]
+    Newer(u32),
+    /// The checksums match, so no crash did this.
+    #[error("{0}")]
+    Invalid(&'static str),
+}
+
+pub fn preamble(magic: &Magic) -> Vec<u8> {
+    [&magic[..], &VERSION.to_le_bytes()].concat()
+}
+
+pub fn check_preamble(bytes: &[u8], magic: &Magic) -> Result<(), Flaw> {
+    match borsh::from_slice::<(Magic, u32)>(bytes) {
+        Err(_) if bytes.iter().zip(magic).all(|(found, due)| found == due) => Err(Flaw::CutShort),
+        Ok((found, VERSION)) if found == *magic => Ok(()),
+        Ok((found, version)) if found == *magic && version > VERSION => Err(Flaw::Newer(version)),
+        _ => Err(Flaw::Foreign),
+    }
+}
+
+pub fn decode<T: BorshDeserialize>(payload: &[u8]) -> Result<T, Flaw> {
+    borsh::from_slice(payload).map_err(|_| Flaw::Invalid("a record is malformed"))
+}
+
+/// Where a record belongs. Its header checks out nowhere else, not even inside a transaction.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Site {
+    pub salt: u32,
+    pub segment: u32,
+    pub offset: u64,
+}
+
+/// Has a checksum of its own, so that a damaged length cannot pass for a record cut short.
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub kind: u8,
+    pub length: u32,
+    checksum: u32,
+}
+
+impl Header {
+    pub fn of(kind: u8, payload: &[&[u8]]) -> Header {
+        let length = payload.iter().map(|part| part.len() as u32).sum();
+        Header { kind, length, checksum: checksum(payload) }
+    }
+
+    pub fn encode(&self, site: Site) -> [u8; HEADER_BYTES] {
+        let mut bytes = [self.kind; HEADER_BYTES];
+        bytes[1..5].copy_from_slice(&self.length.to_le_bytes());
+        bytes[5..9].copy_from_slice(&self.checksum.to_le_bytes());
+        let (salt, segment) = (site.salt.to_le_bytes(), site.segment.to_le_bytes());
+        let own = checksum(&[&salt, &segment, &site.offset.to_le_bytes(), &bytes[..9]]);
+        bytes[9..].copy_from_slice(&own.to_le_bytes());
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8], site: Site) -> Result<Header, Flaw> {
+        let (kind, length, checksum, _) =
+            borsh::from_slice::<(u8, u32, u32, u32)>(bytes).map_err(|_| Flaw::CutShort)?;
+        let header = Header { kind, length, checksum };
+        if header.encode(site) == bytes { Ok(header) } else { Err(Flaw::Checksum) }
+    }
+
+    pub fn check(&self, payload: &[u8]) -> Result<(), Flaw> {
+        if payload.len() < self.length as usize {
+            return Err(Flaw::CutShort);
+        }
+        if checksum(&[payload]) == self.checksum { Ok(()) } else { Err(Flaw::Checksum) }
+    }
+
+    /// The size of the whole record.
+    pub fn record_bytes(&self) -> u64 {
+        HEADER_BYTES as u64 + u64::from(self.length)
+    }
+}
+
+fn checksum(parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
+}

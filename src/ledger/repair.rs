@@ -1,0 +1,153 @@
+//! Getting a damaged directory to start again, without forgetting anything that was signed.
+//!
+//! The first damaged segment and all later ones are set aside. The latest promises and the pending
+//! bodies are kept, and the replica fetches the blocks in between from its peers.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::audit::{Audit, Visitor};
+use super::error::if_intact;
+use super::extent::{Extent, Frontier};
+use super::promises::{LOST, Mark, Promises, load_slots};
+use super::record::Magic;
+use super::segment::{self, Body, Opening, Place, Record};
+use super::volume::Volume;
+use super::{DataDirectory, Disk, Error, Fault, Store};
+use crate::format::crypto::Hash;
+use crate::format::ids::Position;
+
+/// Exists only while a repair is under way, which it lets start over at any point.
+pub(super) const RESCUED: &str = "rescued";
+const MAGIC: &Magic = b"FLRESCUE";
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Repaired {
+    /// What the segments that were set aside are called now.
+    pub set_aside: Vec<String>,
+    /// How many transactions the directory still holds.
+    pub length: Position,
+    pub pending_bodies: usize,
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Rescued {
+    intact_segments: u32,
+    promises: Promises,
+    bodies: Vec<Body>,
+}
+
+impl DataDirectory {
+    /// Returns the damage that was found and what was done about it, if there was any.
+    pub fn repair(&self, visit: Visitor) -> Result<Option<(Fault, Repaired)>, Error> {
+        repair(self.files(), visit).map_err(|fault| fault.within(self.path()))
+    }
+}
+
+pub(super) fn repair(disk: impl Disk, visit: Visitor) -> Result<Option<(Fault, Repaired)>, Fault> {
+    let mut audit = Audit::open(disk)?;
+    let small_files = audit.check_promises();
+    if let Err(Fault::RepairInterrupted) = small_files {
+        let rescued = if_intact(audit.volume.load(RESCUED, MAGIC))?;
+        let rescued = rescued.ok_or(Fault::Irreplaceable(RESCUED))?;
+        return Ok(Some((Fault::RepairInterrupted, rebuild(audit.volume, rescued)?)));
+    }
+    let (damage, intact_segments) = match (audit.check_segments(visit), small_files) {
+        (Err(fault), _) | (_, Err(fault)) if !fault.is_damage() => return Err(fault),
+        (Err(fault), _) => (fault, audit.segment),
+        (Ok(_), Err(fault)) => (fault, audit.segment + 1),
+        (Ok(_), Ok(())) => return Ok(None),
+    };
+    let rescued = rescue(&mut audit.volume, audit.mark, intact_segments)?;
+    audit.volume.save(RESCUED, MAGIC, &rescued)?;
+    Ok(Some((damage, rebuild(audit.volume, rescued)?)))
+}
+
+fn rescue(
+    volume: &mut Volume<impl Disk>,
+    mark: Mark,
+    intact_segments: u32,
+) -> Result<Rescued, Fault> {
+    let logged: Vec<_> = load_slots(volume)?.into_iter().flatten().collect();
+    // Without the mark, nothing says that the lost slot did not hold the latest promises.
+    if logged.len() < 2 && if_intact(Mark::load(volume))?.is_none() {
+        return Err(LOST);
+    }
+    let mut promises = logged.into_iter().max_by_key(|promises| promises.mark).ok_or(LOST)?;
+    let (mut frontier, starts) = latest_opening(volume)?;
+    for start in starts {
+        salvage(volume, start, &mut frontier, &mut promises)?;
+    }
+    if promises.mark.sequence < mark.sequence {
+        return Err(LOST);
+    }
+    let bodies = frontier.pending().filter_map(|at| if_intact(volume.body(*at)).transpose());
+    Ok(Rescued { intact_segments, promises, bodies: bodies.collect::<Result<_, _>>()? })
+}
+
+/// The frontier at the latest intact opening, and where to read on in each segment from there.
+fn latest_opening(volume: &mut Volume<impl Disk>) -> Result<(Frontier<Place>, Vec<Place>), Fault> {
+    let mut starts = Vec::new();
+    for segment in segment::list(volume)?.into_iter().rev() {
+        if let Some((opening, end)) = if_intact(volume.opening(segment))? {
+            starts.insert(0, end);
+            return Ok((opening.carried.frontier, starts));
+        }
+        starts.insert(0, Place::first(segment));
+    }
+    Ok((Frontier::default(), starts))
+}
+
+/// Takes in every intact record from `at` to its segment's end.
+fn salvage(
+    volume: &mut Volume<impl Disk>,
+    mut at: Place,
+    frontier: &mut Frontier<Place>,
+    promises: &mut Promises,
+) -> Result<(), Fault> {
+    loop {
+        let start = at;
+        match if_intact(volume.record(&mut at))? {
+            Some(Record::Body(body)) => {
+                frontier.add(body.configuration, body.epoch, Hash::of_bytes(&body.bytes), start);
+            }
+            Some(Record::Block(stored)) => frontier.pass(Extent::of(&stored.block)),
+            Some(Record::Promises(riding)) => promises.keep_newer(riding),
+            None => match volume.header_after(start)? {
+                Some(next) => at = next,
+                None => return Ok(()),
+            },
+        }
+    }
+}
+
+fn rebuild<D: Disk>(mut volume: Volume<D>, rescued: Rescued) -> Result<Repaired, Fault> {
+    let Rescued { intact_segments, mut promises, bodies } = rescued;
+    let set_aside = set_aside(&mut volume, intact_segments)?;
+    if intact_segments == 0 {
+        volume.begin_segment(0, &Opening::default())?;
+    }
+    promises.mark = Mark { sequence: promises.mark.sequence.saturating_add(1), ..Mark::default() };
+    promises.install(&mut volume)?;
+    let (mut store, recovered) = Store::recover(volume)?;
+    for body in &bodies {
+        store.add_body(body, Hash::of_bytes(&body.bytes))?;
+    }
+    store.log_promises()?;
+    store.volume.remove(RESCUED)?;
+    store.volume.sync_names()?;
+    let length = recovered.tip.map_or(Position(0), |tip| tip.length);
+    Ok(Repaired { set_aside, length, pending_bodies: bodies.len() })
+}
+
+fn set_aside(volume: &mut Volume<impl Disk>, first: u32) -> Result<Vec<String>, Fault> {
+    let (taken, mut renamed) = (volume.list()?, Vec::new());
+    for segment in segment::list(volume)?.into_iter().filter(|segment| *segment >= first) {
+        let name = segment::name(segment);
+        let mut names = (1..=taken.len()).map(|attempt| format!("{name}.set-aside-{attempt}"));
+        let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
+        volume.rename(&name, &free)?;
+        renamed.push(free);
+    }
+    volume.sync_names()?;
+    Ok(renamed)
+}

@@ -1,0 +1,55 @@
+//! Evidence files: why one configuration gave way to the next.
+
+use std::io::{self, Read, Write};
+
+use super::stream::{FileError, Reader, SUCCESSOR, Writer};
+use crate::format::configuration::Committee;
+use crate::format::encode;
+use crate::format::succession::{Succession, Successor};
+use crate::ledger::record::Magic;
+
+pub(super) const MAGIC: &Magic = b"FLEVIDNC";
+
+/// A reconfiguration whose findings, statuses and signatures have all been checked.
+#[derive(Debug)]
+pub struct Evidence {
+    /// The configuration that it led to.
+    pub next: Committee,
+}
+
+impl Evidence {
+    /// `successions` runs from configuration 1 on, at least to the one that `successor` closes.
+    pub fn write<'a>(
+        out: impl Write,
+        successions: impl IntoIterator<Item = &'a Succession>,
+        successor: &Successor,
+    ) -> io::Result<()> {
+        let next = &successor.succession.configuration;
+        let earlier = successions.into_iter().filter(|it| it.configuration.number < next.number);
+        let mut writer = Writer::begin(out, MAGIC, next.ledger, earlier)?;
+        writer.write(SUCCESSOR, &encode(successor))?;
+        writer.finish().map(drop)
+    }
+
+    pub fn read(input: impl Read, genesis: &Committee) -> Result<Evidence, FileError> {
+        let (mut reader, lineage, successor): (_, _, Successor) =
+            Reader::begin(input, (MAGIC, "evidence"), genesis, SUCCESSOR)?;
+        let next = successor.check(lineage.latest()).map_err(|invalid| reader.invalid(invalid))?;
+        reader.finish().map(|()| Evidence { next })
+    }
+
+    pub fn changes(&self) -> Vec<String> {
+        self.next.changes.iter().map(|change| change.explain(&self.next)).collect()
+    }
+
+    pub fn explain(&self) -> String {
+        let changes = match self.changes() {
+            none if none.is_empty() => "its findings were valid, but changed no seat".to_owned(),
+            changes => changes.join("; "),
+        };
+        format!(
+            "Configuration {} began at epoch {}: {changes}.",
+            self.next.number, self.next.base.next
+        )
+    }
+}

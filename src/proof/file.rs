@@ -1,0 +1,87 @@
+//! Proof files: everything that a `Verifier` took for a range of positions, in the same order.
+
+use std::io::{self, Read, Write};
+
+use super::stream::{BLOCK, BODY, END, FileError, MISPLACED, Reader, START, Writer};
+use super::{Lineage, VerifiedEpoch, Verifier};
+use crate::format::block::Block;
+use crate::format::configuration::Committee;
+use crate::format::ids::Position;
+use crate::format::{Invalid, encode};
+use crate::ledger::record::Magic;
+
+pub(super) const MAGIC: &Magic = b"FLPROOF\0";
+
+/// Give it each block and body that the verifier accepts, then `finish`.
+pub struct ProofWriter<W>(Writer<W>);
+
+impl<W: Write> ProofWriter<W> {
+    /// Starts a proof of the positions in `range`, which is the verifier's. `lineage` must reach
+    /// the first block's configuration.
+    pub fn new(
+        out: W,
+        lineage: &Lineage,
+        range: &std::ops::Range<Position>,
+    ) -> io::Result<ProofWriter<W>> {
+        let mut writer = Writer::begin(out, MAGIC, lineage.latest().ledger, lineage.successions())?;
+        writer.write(START, &encode(&(range.start, range.end)))?;
+        Ok(ProofWriter(writer))
+    }
+
+    pub fn add_block(&mut self, block: &Block) -> io::Result<()> {
+        self.0.write(BLOCK, &encode(block))
+    }
+
+    pub fn add_body(&mut self, body: &[u8]) -> io::Result<()> {
+        self.0.write(BODY, body)
+    }
+
+    /// `end` is `Verifier::position`, which is short of the range's end if the reader stopped early.
+    pub fn finish(mut self, end: Position) -> io::Result<W> {
+        self.0.write(END, &encode(&end))?;
+        self.0.finish()
+    }
+}
+
+pub struct ProofReader<R> {
+    reader: Reader<R>,
+    verifier: Verifier,
+    start: Position,
+}
+
+impl<R: Read> ProofReader<R> {
+    pub fn new(input: R, genesis: &Committee) -> Result<ProofReader<R>, FileError> {
+        let (reader, lineage, (start, end)) =
+            Reader::begin(input, (MAGIC, "proof"), genesis, START)?;
+        Ok(ProofReader { reader, verifier: Verifier::new(lineage, start..end), start })
+    }
+
+    /// The first position that the proof is of.
+    pub fn start(&self) -> Position {
+        self.start
+    }
+
+    pub fn verifier(&self) -> &Verifier {
+        &self.verifier
+    }
+
+    /// The next epoch, or `None` once the whole file has proved valid.
+    pub fn next_epoch(&mut self) -> Result<Option<VerifiedEpoch>, FileError> {
+        loop {
+            let taken = match self.reader.next()? {
+                (BLOCK, block) => {
+                    self.verifier.add_block(&self.reader.decode(&block)?).map(|()| None)
+                }
+                (BODY, body) => self.verifier.add_body(body),
+                (END, end) if self.verifier.position() == self.reader.decode(&end)? => {
+                    return self.reader.finish().map(|()| None);
+                }
+                (END, _) => Err(Invalid("the proof does not cover the positions that it claims")),
+                _ => Err(MISPLACED),
+            };
+            if let Some(epoch) = taken.map_err(|invalid| self.reader.invalid(invalid))? {
+                return Ok(Some(epoch));
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! The chain of configurations that a reader has come to trust.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::format::batch::Batch;
+use crate::format::block::Block;
+use crate::format::chain::Tip;
+use crate::format::configuration::{Committee, Configuration};
+use crate::format::ids::{Epoch, Nonce};
+use crate::format::succession::Succession;
+use crate::format::{Invalid, require};
+
+#[derive(Clone, Debug)]
+pub struct Lineage {
+    genesis: Committee,
+    later: Vec<(Committee, Arc<Succession>)>,
+}
+
+impl Lineage {
+    pub fn new(genesis: Committee) -> Lineage {
+        Lineage { genesis, later: Vec::new() }
+    }
+
+    pub fn latest(&self) -> &Committee {
+        self.later.last().map_or(&self.genesis, |(committee, _)| committee)
+    }
+
+    pub fn committee(&self, number: u64) -> Result<&Committee, Invalid> {
+        let Some(index) = number.checked_sub(1) else { return Ok(&self.genesis) };
+        let found = usize::try_from(index).ok().and_then(|index| self.later.get(index));
+        found.map(|(committee, _)| committee).ok_or(Invalid("a configuration is not known"))
+    }
+
+    pub fn successions(&self) -> impl Iterator<Item = &Succession> {
+        self.later.iter().map(|(_, succession)| &**succession)
+    }
+
+    /// Takes the next configuration, or one that is known already.
+    pub fn extend(&mut self, succession: &Succession) -> Result<(), Invalid> {
+        if let Ok(known) = self.committee(succession.configuration.number) {
+            let known: &Configuration = known;
+            return require(*known == succession.configuration, "two configurations conflict");
+        }
+        let next = succession.check(self.latest())?;
+        self.later.push((next, Arc::new(succession.clone())));
+        Ok(())
+    }
+
+    /// Checks that a block is committed, and returns every tip from its start to its end.
+    pub fn check(&self, block: &Block) -> Result<Vec<Tip>, Invalid> {
+        block.check(self.committee(block.configuration)?)
+    }
+
+    /// Checks that `body` holds `nonce` and was committed in `epoch`, and returns the tip after it.
+    /// Whatever was committed before the nonce was chosen lies below that tip.
+    pub fn check_fresh(
+        &self,
+        block: &Block,
+        epoch: Epoch,
+        body: Bytes,
+        nonce: Nonce,
+    ) -> Result<Tip, Invalid> {
+        let chain = self.check(block)?;
+        let batch = Batch::parse(body)?;
+        let is_listed =
+            block.bodies().any(|(its, _, digest)| (its, digest) == (epoch, batch.digest()));
+        require(is_listed, "a body is not the committed one")?;
+        require(batch.nonces().contains(&nonce), "the answer is not fresh: it lacks the nonce")?;
+        let tip = chain.into_iter().find(|tip| tip.next > epoch);
+        tip.ok_or(Invalid("a block does not hold the epoch"))
+    }
+}

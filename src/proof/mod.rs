@@ -1,0 +1,16 @@
+//! Checking what a replica says against nothing but the first configuration.
+//!
+//! A [`Lineage`] follows the configurations, and a [`Verifier`] turns blocks and bodies into
+//! transactions. Neither does I/O. Proof and evidence files are their input, written down.
+
+mod evidence;
+mod file;
+mod lineage;
+mod stream;
+mod verifier;
+
+pub use evidence::Evidence;
+pub use file::{ProofReader, ProofWriter};
+pub use lineage::Lineage;
+pub use stream::FileError;
+pub use verifier::{Entry, VerifiedEpoch, Verifier};

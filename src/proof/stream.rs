@@ -1,0 +1,156 @@
+//! Files of records that are written and read in one pass, so they can go through a pipe.
+
+use std::io::{self, Read, Write};
+
+use borsh::BorshDeserialize;
+use bytes::Bytes;
+
+use super::Lineage;
+use crate::format::configuration::Committee;
+use crate::format::ids::LedgerId;
+use crate::format::succession::Succession;
+use crate::format::{Invalid, encode};
+use crate::ledger::record::{self, Flaw, HEADER_BYTES, Header, Magic, PREAMBLE_BYTES, Site};
+
+pub const LEDGER: u8 = 1;
+pub const SUCCESSION: u8 = 2;
+pub const START: u8 = 3;
+pub const BLOCK: u8 = 4;
+pub const BODY: u8 = 5;
+pub const END: u8 = 6;
+pub const SUCCESSOR: u8 = 7;
+pub const MISPLACED: Invalid = Invalid("a record is not of the kind that belongs there");
+const MAX_RECORD_BYTES: u32 = 32 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is not a FairLedger {0} file")]
+    Foreign(&'static str),
+    #[error("{}; upgrade FairLedger", Flaw::Newer(*.0))]
+    Newer(u32),
+    #[error("it is of another ledger ({found}, not {expected})")]
+    OtherLedger { found: LedgerId, expected: LedgerId },
+    #[error("it is invalid at offset {offset}: {flaw}")]
+    Invalid { offset: u64, flaw: Flaw },
+}
+
+pub struct Writer<W> {
+    out: W,
+    offset: u64,
+}
+
+impl<W: Write> Writer<W> {
+    /// Writes what every such file starts with: its ledger, and the successions from the first.
+    pub fn begin<'a>(
+        mut out: W,
+        magic: &Magic,
+        ledger: LedgerId,
+        successions: impl IntoIterator<Item = &'a Succession>,
+    ) -> io::Result<Writer<W>> {
+        out.write_all(&record::preamble(magic))?;
+        let mut writer = Writer { out, offset: PREAMBLE_BYTES as u64 };
+        writer.write(LEDGER, &ledger.0)?;
+        for succession in successions {
+            writer.write(SUCCESSION, &encode(succession))?;
+        }
+        Ok(writer)
+    }
+
+    pub fn write(&mut self, kind: u8, payload: &[u8]) -> io::Result<()> {
+        let header = Header::of(kind, &[payload]);
+        self.out.write_all(&header.encode(Site { offset: self.offset, ..Site::default() }))?;
+        self.offset += header.record_bytes();
+        self.out.write_all(payload)
+    }
+
+    pub fn finish(mut self) -> io::Result<W> {
+        self.out.flush().map(|()| self.out)
+    }
+}
+
+pub struct Reader<R> {
+    input: R,
+    /// Where the last record that was read starts, and where it ends.
+    start: u64,
+    end: u64,
+}
+
+impl<R: Read> Reader<R> {
+    /// Reads what `Writer::begin` wrote, and the record of kind `then` that follows it.
+    pub fn begin<T: BorshDeserialize>(
+        input: R,
+        (magic, what): (&Magic, &'static str),
+        genesis: &Committee,
+        then: u8,
+    ) -> Result<(Reader<R>, Lineage, T), FileError> {
+        let mut reader = Reader { input, start: 0, end: PREAMBLE_BYTES as u64 };
+        match record::check_preamble(&reader.bytes(PREAMBLE_BYTES)?, magic) {
+            Err(Flaw::Newer(version)) => return Err(FileError::Newer(version)),
+            checked => checked.map_err(|_| FileError::Foreign(what))?,
+        }
+        let (found, expected) = match reader.next()? {
+            (LEDGER, payload) => (reader.decode(&payload)?, genesis.ledger),
+            _ => return Err(reader.invalid(MISPLACED)),
+        };
+        if found != expected {
+            return Err(FileError::OtherLedger { found, expected });
+        }
+        let mut lineage = Lineage::new(genesis.clone());
+        loop {
+            match reader.next()? {
+                (SUCCESSION, payload) => {
+                    let succession: Succession = reader.decode(&payload)?;
+                    let is_new = succession.configuration.number > lineage.latest().number;
+                    let extended =
+                        if is_new { lineage.extend(&succession) } else { Err(MISPLACED) };
+                    extended.map_err(|invalid| reader.invalid(invalid))?;
+                }
+                (kind, payload) if kind == then => {
+                    return reader.decode(&payload).map(|value| (reader, lineage, value));
+                }
+                _ => return Err(reader.invalid(MISPLACED)),
+            }
+        }
+    }
+
+    pub fn next(&mut self) -> Result<(u8, Bytes), FileError> {
+        self.start = self.end;
+        let site = Site { offset: self.start, ..Site::default() };
+        let header =
+            Header::decode(&self.bytes(HEADER_BYTES)?, site).map_err(|it| self.flawed(it))?;
+        if header.length > MAX_RECORD_BYTES {
+            return Err(self.invalid(Invalid("a record is over 32 MiB")));
+        }
+        let payload = self.bytes(header.length as usize)?;
+        header.check(&payload).map_err(|flaw| self.flawed(flaw))?;
+        self.end += header.record_bytes();
+        Ok((header.kind, payload.into()))
+    }
+
+    pub fn finish(&mut self) -> Result<(), FileError> {
+        self.start = self.end;
+        let is_over = self.bytes(1)?.is_empty();
+        if is_over { Ok(()) } else { Err(self.invalid(Invalid("bytes follow the last record"))) }
+    }
+
+    pub fn decode<T: BorshDeserialize>(&self, payload: &[u8]) -> Result<T, FileError> {
+        record::decode(payload).map_err(|flaw| self.flawed(flaw))
+    }
+
+    /// Blames the last record that was read.
+    pub fn invalid(&self, Invalid(reason): Invalid) -> FileError {
+        self.flawed(Flaw::Invalid(reason))
+    }
+
+    fn flawed(&self, flaw: Flaw) -> FileError {
+        FileError::Invalid { offset: self.start, flaw }
+    }
+
+    fn bytes(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(length);
+        self.input.by_ref().take(length as u64).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+}
