@@ -190,7 +190,7 @@ impl Batch {
             .map_err(|_| Invalid("a batch's ids are cut short"))?;
         let transactions = Packed::parse(body.slice(body.len() - rest.len()..))?;
         let listed: u64 = runs.iter().map(|run| u64::from(run.count)).sum();
-        require(listed == transactions.count.into(), "a batch's ids and transactions differ")?;
+        require(listed == u64::from(transactions.count), "a batch's ids and transactions differ")?;
         require(runs.iter().all(|run| run.count > 0), "a batch has an empty run of ids")?;
         require(nonces.len() <= MAX_NONCES, "a batch has too many nonces")?;
         require(listed > 0 || !nonces.is_empty(), "an empty batch has a body")?;

@@ -1,0 +1,153 @@
+//! Logs on standard error: one line an event, and no flood from any one place in the code.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Mutex, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use clap::ValueEnum;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use tracing::callsite::Identifier;
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::fmt::format::{self, FormatEvent, FormatFields, Writer};
+use tracing_subscriber::fmt::{FmtContext, SubscriberBuilder};
+use tracing_subscriber::registry::LookupSpan;
+
+use crate::text::safe;
+
+/// One place in the code may log `BURST` lines in each `PERIOD`.
+const BURST: u64 = 10;
+const PERIOD: Duration = Duration::from_secs(10);
+
+static IN_FORCE: OnceLock<Logging> = OnceLock::new();
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "Logging")]
+pub struct Logging {
+    /// The least severe events to log
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "warn", value_parser = level())]
+    log_level: Level,
+    /// Log as text, or as one JSON object a line
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+}
+
+fn level() -> impl TypedValueParser<Value = Level> {
+    PossibleValuesParser::new(["error", "warn", "info", "debug", "trace"])
+        .try_map(|name| name.parse::<Level>())
+}
+
+impl Logging {
+    pub fn start(self) {
+        IN_FORCE.get_or_init(|| self);
+        let logger = SubscriberBuilder::default()
+            .with_writer(std::io::stderr)
+            .with_ansi(false)
+            .log_internal_errors(false)
+            .with_max_level(self.log_level);
+        let line = format::format().with_target(false);
+        match self.log_format {
+            LogFormat::Text => logger.event_format(self.limited(line)).init(),
+            LogFormat::Json => {
+                logger.json().event_format(self.limited(line.json().flatten_event(true))).init();
+            }
+        }
+    }
+
+    fn limited<F>(self, inner: F) -> Limited<F> {
+        Limited { inner, format: self.log_format, allowances: Mutex::default() }
+    }
+}
+
+/// The flags that make a child process log as this one does.
+pub fn inherited_flags() -> Vec<String> {
+    let flags = IN_FORCE.get().map(|Logging { log_level, log_format }| {
+        [format!("--log-level={log_level}"), format!("--log-format={log_format:?}")]
+    });
+    flags.into_iter().flatten().map(|flag| flag.to_lowercase()).collect()
+}
+
+struct Allowance {
+    since: Instant,
+    events: u64,
+}
+
+impl Allowance {
+    /// None if this event is to be dropped, else how many were dropped just before it.
+    fn spend(&mut self, now: Instant) -> Option<u64> {
+        let mut dropped = 0;
+        if now.duration_since(self.since) >= PERIOD {
+            dropped = self.events.saturating_sub(BURST);
+            *self = Allowance { since: now, events: 0 };
+        }
+        self.events += 1;
+        (self.events <= BURST).then_some(dropped)
+    }
+}
+
+struct Limited<F> {
+    inner: F,
+    format: LogFormat,
+    allowances: Mutex<HashMap<Identifier, Allowance>>,
+}
+
+impl<F> Limited<F> {
+    fn spend(&self, event: &Event<'_>) -> Option<u64> {
+        // Whoever asks for debugging output wants all of it.
+        if *event.metadata().level() >= Level::DEBUG {
+            return Some(0);
+        }
+        let now = Instant::now();
+        let mut allowances = self.allowances.lock().unwrap_or_else(PoisonError::into_inner);
+        let allowance = allowances.entry(event.metadata().callsite());
+        allowance.or_insert(Allowance { since: now, events: 0 }).spend(now)
+    }
+}
+
+impl<S, N, F> FormatEvent<S, N> for Limited<F>
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+    F: FormatEvent<S, N>,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        mut out: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
+        let Some(dropped) = self.spend(event) else { return Ok(()) };
+        let mut line = String::new();
+        self.inner.format_event(context, Writer::new(&mut line), event)?;
+        let line = line.trim_end();
+        match (self.format, dropped) {
+            (LogFormat::Text, 0) => writeln!(out, "{}", safe(line)),
+            (LogFormat::Text, _) => writeln!(out, "{} suppressed={dropped}", safe(line)),
+            (LogFormat::Json, 0) => writeln!(out, "{line}"),
+            (LogFormat::Json, _) => {
+                let fields = line.strip_suffix('}').unwrap_or(line);
+                writeln!(out, "{fields},\"suppressed\":{dropped}}}")
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_is_cut_and_the_next_line_counts_what_was_dropped() {
+        let start = Instant::now();
+        let mut allowance = Allowance { since: start, events: 0 };
+        assert_eq!((0..1000).filter_map(|_| allowance.spend(start)).count() as u64, BURST);
+        assert_eq!(allowance.spend(start + PERIOD), Some(1000 - BURST));
+        assert_eq!(allowance.spend(start + PERIOD), Some(0));
+    }
+}

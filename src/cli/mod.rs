@@ -1,0 +1,53 @@
+//! The command line. Each command is a module with its `Args` and a `run`.
+
+mod frame;
+mod logging;
+
+// Setting up and administering
+mod founding;
+mod init;
+
+// Running
+
+// Using and checking
+
+// Experimenting
+
+use std::process::ExitCode;
+
+use frame::{note, print, usage};
+
+/// FairLedger: a fair, permissioned, byzantine-fault-tolerant ledger
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fl init ledger --players 5\n  fl up ledger")]
+struct Fl {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    // Setting up and administering
+    Init(init::Args),
+    // Running
+
+    // Using and checking
+
+    // Experimenting
+}
+
+fn run(fl: Fl) -> anyhow::Result<()> {
+    match fl.command {
+        // Setting up and administering
+        Command::Init(args) => init::run(args),
+        // Running
+
+        // Using and checking
+
+        // Experimenting
+    }
+}
+
+pub fn fl() -> ExitCode {
+    frame::main("fl", run)
+}

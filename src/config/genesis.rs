@@ -1,0 +1,163 @@
+//! The signed part of `cluster.toml`: the first configuration.
+//!
+//! A signature cannot say which field was edited, so each signed table also carries a short
+//! checksum of each of its fields. They serve that message only: nothing is trusted for them.
+
+use toml::Spanned;
+
+use super::schema::{ClusterFile, HostTable, Name};
+use super::source::Source;
+use super::{Error, Role, Terms};
+use crate::format::batch::Quota;
+use crate::format::configuration::{Auditor, Committee, Configuration, Master, Player};
+use crate::format::crypto::{Domain, Hash};
+use crate::format::encode;
+
+/// A signed table's keys, each with the encoding of its value.
+type Fields = Vec<(&'static str, Vec<u8>)>;
+
+const CHECKSUM_BYTES: usize = 2;
+const CURE: &str = "restore it from the authority's copy. A running ledger's players, shares and \
+                    keys change by `fl admin`";
+
+/// What the authority signs.
+pub fn subject(first: &Configuration) -> Hash {
+    Hash::of(Domain::Genesis, first)
+}
+
+pub fn ledger_fields(first: &Configuration) -> Fields {
+    let founders: Vec<_> = first.players.iter().map(|player| &player.name).collect();
+    let auditors: Vec<_> = first.master.auditors.iter().map(|auditor| &auditor.name).collect();
+    vec![
+        ("id", encode(&first.ledger)),
+        ("founders", encode(&founders)),
+        ("f", encode(&first.f)),
+        ("window", encode(&first.window)),
+        ("commit", encode(&first.preferred_rule)),
+        ("auditors", encode(&auditors)),
+        ("t", encode(&first.master.t)),
+        ("trust_delta", encode(&first.master.trusts_delta)),
+        ("authority", encode(&first.authority)),
+    ]
+}
+
+pub fn player_fields(player: &Player) -> Fields {
+    vec![
+        ("key", encode(&player.key)),
+        ("incarnation", encode(&player.incarnation)),
+        ("quota", encode(&player.nominal)),
+    ]
+}
+
+pub fn auditor_fields(auditor: &Auditor) -> Fields {
+    vec![("key", encode(&auditor.key))]
+}
+
+pub fn checksums(fields: &Fields) -> String {
+    fields.iter().map(|(_, value)| checksum(value)).collect::<Vec<_>>().join(" ")
+}
+
+fn checksum(value: &[u8]) -> String {
+    hex::encode(&Hash::of_bytes(value).0[..CHECKSUM_BYTES])
+}
+
+/// The first configuration, if it is legal and its authority signed it.
+pub fn read(source: &Source, file: &ClusterFile) -> Result<Committee, Error> {
+    let ledger = file.ledger.get_ref();
+    let at_ledger = |message: String| source.error_at(&file.ledger.span(), message);
+    let founders = tables(&ledger.founders, &file.player, Role::Player).map_err(at_ledger)?;
+    let auditors = tables(&ledger.auditors, &file.auditor, Role::Auditor).map_err(at_ledger)?;
+    check_newcomers(source, file)?;
+    let players = founders.iter().map(|table| founder(source, table)).collect::<Result<_, _>>()?;
+    let auditor = |table: &HostTable| Auditor { name: table.name.0.clone(), key: table.key.0 };
+    let master = Master {
+        auditors: auditors.iter().map(|table| auditor(table.get_ref())).collect(),
+        t: ledger.t,
+        trusts_delta: ledger.trust_delta,
+    };
+    let (id, rule, authority) = (ledger.id.0, ledger.commit.0, ledger.authority.0);
+    let first = Configuration::first(id, players, ledger.f, ledger.window, rule, master, authority);
+    if authority.verifies(&subject(&first), &ledger.signature.0) {
+        return Committee::new(first).map_err(|invalid| at_ledger(invalid.to_string()));
+    }
+
+    let mut signed =
+        vec![("[ledger]", file.ledger.span(), &ledger.checksums, ledger_fields(&first))];
+    let fields = first.players.iter().map(player_fields);
+    let fields = fields.chain(first.master.auditors.iter().map(auditor_fields));
+    for (table, fields) in founders.into_iter().chain(auditors).zip(fields) {
+        signed.push((&table.get_ref().name.0, table.span(), &table.get_ref().checksums, fields));
+    }
+    for (owner, span, checksums, fields) in signed {
+        if let Some(key) = edited(&fields, checksums) {
+            let span = source.key_after(&span, key);
+            let message = format!("`{key}` of {owner} was changed after the authority signed it");
+            let besides = fault(&first).map_or_else(String::new, |it| format!(". Besides, {it}"));
+            return Err(source.error_at(&span, format_args!("{message}: {CURE}{besides}")));
+        }
+    }
+    Err(at_ledger(format!("`signature` does not match the signed fields: {CURE}")))
+}
+
+fn edited(fields: &Fields, checksums: &str) -> Option<&'static str> {
+    let mut pairs = fields.iter().zip(checksums.split_whitespace());
+    pairs.find(|((_, value), listed)| checksum(value) != *listed).map(|((key, _), _)| *key)
+}
+
+/// Why even a new signature would not make these terms work.
+fn fault(first: &Configuration) -> Option<Error> {
+    let Configuration { f, window, master, .. } = first;
+    let (t, trust_delta) = (Some(master.t), master.trusts_delta);
+    let terms = Terms { f: Some(*f), window: *window, t, trust_delta, ..Terms::default() };
+    terms.check(first.players.len(), master.auditors.len()).err()
+}
+
+fn tables<'a>(
+    names: &[Name],
+    tables: &'a [Spanned<HostTable>],
+    role: Role,
+) -> Result<Vec<&'a Spanned<HostTable>>, String> {
+    let table = |Name(name): &Name| {
+        tables.iter().find(|table| table.get_ref().name.0 == *name).ok_or_else(|| {
+            format!(
+                "the authority signed for a [[{role}]] with the `name` {name}, and there is none. \
+                 Its table stays even after it has left: {CURE}"
+            )
+        })
+    };
+    names.iter().map(table).collect()
+}
+
+fn founder(source: &Source, spanned: &Spanned<HostTable>) -> Result<Player, Error> {
+    let HostTable { name: Name(name), key, incarnation, quota, .. } = spanned.get_ref();
+    let missing =
+        |key| source.error_at(&spanned.span(), format_args!("{name} lacks `{key}`: {CURE}"));
+    let incarnation = incarnation.as_ref().ok_or_else(|| missing("incarnation"))?.0;
+    let quota = quota.as_ref().ok_or_else(|| missing("quota"))?;
+    let quota = Quota { transactions: quota.transactions, bytes: quota.bytes.0 };
+    Ok(Player::member(name.clone(), key.0, incarnation, quota))
+}
+
+/// Refuses what looks as if it were in force, though no signature covers it.
+fn check_newcomers(source: &Source, file: &ClusterFile) -> Result<(), Error> {
+    let ledger = file.ledger.get_ref();
+    let among = |names: &[Name], table: &HostTable| names.iter().any(|it| it.0 == table.name.0);
+    let strays = [
+        (
+            file.auditor.iter().find(|table| !among(&ledger.auditors, table.get_ref())),
+            "is not among the `auditors` that the authority signed, which never change: remove it",
+        ),
+        (
+            (file.player.iter().filter(|table| table.get_ref().quota.is_some()))
+                .find(|table| !among(&ledger.founders, table.get_ref())),
+            "is not among the signed `founders`, so its quota comes from `fl admin admit`: \
+             remove `quota`",
+        ),
+    ];
+    match strays.into_iter().find_map(|(table, reason)| Some((table?, reason))) {
+        Some((table, reason)) => {
+            Err(source.error_at(&table.span(), format!("{} {reason}", table.get_ref().name.0)))
+        }
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,226 @@
+//! Key files, and the directory that holds them beside `cluster.toml` and the data.
+
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use super::entry::check_participant_name;
+use super::schema::digits;
+use super::source::Source;
+use super::{Address, Entry, Error, Role, VERSION, mistake};
+use crate::format::crypto::{PublicKey, SecretKey, random};
+use crate::ledger::DataDirectory;
+
+/// The stem of the authority's key file.
+pub(super) const AUTHORITY: &str = "authority";
+const PRIVATE: u32 = 0o600;
+const PUBLIC: u32 = 0o644;
+
+#[derive(Clone, Debug)]
+pub struct Directory(PathBuf);
+
+impl Directory {
+    pub fn new(path: &Path) -> Directory {
+        Directory(path.to_owned())
+    }
+
+    pub fn cluster(&self) -> PathBuf {
+        self.0.join("cluster.toml")
+    }
+
+    pub fn keys(&self) -> PathBuf {
+        self.0.join("keys")
+    }
+
+    pub fn data(&self, name: &str) -> PathBuf {
+        self.all_data().join(name)
+    }
+
+    pub(super) fn all_data(&self) -> PathBuf {
+        self.0.join("data")
+    }
+
+    pub fn key(&self, stem: &str) -> PathBuf {
+        self.keys().join(format!("{stem}.key"))
+    }
+
+    pub fn authority_key(&self) -> PathBuf {
+        self.key(AUTHORITY)
+    }
+
+    pub fn make_authority(&self) -> Result<SecretKey, Error> {
+        self.make_key(&self.authority_key())
+    }
+
+    /// Makes a participant's key and data directory, and a replica's first client key.
+    pub fn make_participant(
+        &self,
+        role: Role,
+        name: &str,
+        address: Address,
+        listen: Option<Address>,
+    ) -> Result<Entry, Error> {
+        check_participant_name(name)?;
+        address.check_reachable().or_else(mistake)?;
+        let (own, client) = (self.key(name), self.key(&format!("{name}.client")));
+        [&own, &client, &self.data(name)].into_iter().try_for_each(|path| check_unused(path))?;
+        let incarnation = DataDirectory::create(&self.data(name), None, name)?.incarnation();
+        let key = self.make_key(&own)?.public();
+        let clients = match role {
+            Role::Auditor => Vec::new(),
+            Role::Player | Role::Observer => vec![self.make_key(&client)?.public()],
+        };
+        let incarnation = (role == Role::Player).then_some(incarnation);
+        Ok(Entry { role, name: name.to_owned(), key, incarnation, address, listen, clients })
+    }
+
+    /// Makes one more key for `name` or for a client of it, under the first free file name.
+    pub fn make_further_key(
+        &self,
+        name: &str,
+        client: bool,
+    ) -> Result<(PathBuf, PublicKey), Error> {
+        check_participant_name(name)?;
+        let stem = if client { format!("{name}.client") } else { name.to_owned() };
+        let mut path = self.key(&stem);
+        for number in 2.. {
+            if !path.exists() {
+                break;
+            }
+            path = self.key(&format!("{stem}.{number}"));
+        }
+        self.make_key(&path).map(|key| (path, key.public()))
+    }
+
+    fn make_key(&self, path: &Path) -> Result<SecretKey, Error> {
+        let failed = |cause| Error::cannot_write(path, cause);
+        fs::create_dir_all(&self.0).map_err(failed)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(self.keys()).map_err(failed)?;
+        let seed = random().map_err(failed)?;
+        let key = SecretKey::from_seed(&seed);
+        let (public, seed) = (key.public(), hex::encode(seed));
+        let text = format!(
+            "# A FairLedger private key. Only `public` may leave this host.\n\
+             version = {VERSION}\npublic = \"{public}\"\nsecret = \"{seed}\"\n"
+        );
+        write_new(path, &text, PRIVATE).map(|()| key)
+    }
+
+    /// Saves `entry` as `NAME.entry.toml`, for its owner to hand over.
+    pub fn save_entry(&self, entry: &Entry) -> Result<PathBuf, Error> {
+        let path = self.0.join(format!("{}.entry.toml", entry.name));
+        write_new(&path, &super::render::entry_file(entry), PUBLIC).map(|()| path)
+    }
+
+    pub(super) fn save_cluster(&self, text: &str) -> Result<(), Error> {
+        fs::create_dir_all(&self.0).map_err(|cause| Error::cannot_write(&self.0, cause))?;
+        write_new(&self.cluster(), text, PUBLIC)
+    }
+
+    /// The keys here that are among `listed`, whatever their files are called.
+    pub fn keys_among(&self, listed: &[PublicKey]) -> Vec<SecretKey> {
+        let entries = fs::read_dir(self.keys()).into_iter().flatten().flatten();
+        let mut paths: Vec<_> = entries.map(|entry| entry.path()).collect();
+        paths.retain(|path| path.is_file() && path.extension().is_some_and(|it| it == "key"));
+        paths.sort();
+        paths.retain(|path| parse_key(path).is_ok_and(|key| listed.contains(&key.public())));
+        paths.iter().filter_map(|path| read_key(path).ok()).collect()
+    }
+
+    /// A `listed` key: the one in `file`, or else that in `STEM.key` or any other file here.
+    pub(super) fn find_key(
+        &self,
+        file: Option<&Path>,
+        stem: &str,
+        listed: &[PublicKey],
+        wanted: &str,
+    ) -> Result<SecretKey, Error> {
+        let path = file.map_or_else(|| self.key(stem), Path::to_owned);
+        let error = match read_key(&path) {
+            Ok(key) if listed.contains(&key.public()) => return Ok(key),
+            Ok(_) => Error::Mistake(format!(
+                "{} is not {wanted}: use the listed key, or get the current cluster.toml",
+                path.display()
+            )),
+            Err(error) => error,
+        };
+        let elsewhere = if file.is_none() { self.keys_among(listed).pop() } else { None };
+        elsewhere.ok_or(error)
+    }
+}
+
+#[derive(Deserialize)]
+struct KeyFile {
+    public: toml::Value,
+    secret: toml::Value,
+}
+
+/// Reads a key file, and warns if others could too.
+pub fn read_key(path: &Path) -> Result<SecretKey, Error> {
+    let key = parse_key(path)?;
+    let mode = fs::metadata(path).map_or(PRIVATE, |file| file.permissions().mode() & 0o777);
+    if mode & 0o077 != 0 {
+        let path = path.display();
+        tracing::warn!(
+            "other users have access to {path} (mode {mode:04o}): run `chmod 600` on it"
+        );
+    }
+    Ok(key)
+}
+
+fn parse_key(path: &Path) -> Result<SecretKey, Error> {
+    let cure = "put the key there, name its file with --key, or make one with `fl keygen`";
+    let source = Source::read(path, cure)?;
+    // A parser's message could quote the secret, so only the version's is passed on.
+    let damaged = || source.error("it is not a key file, or is damaged: restore it from a backup");
+    let KeyFile { public, secret } = toml::from_str(&source.text).map_err(|_| damaged())?;
+    source.parse::<serde::de::IgnoredAny>()?;
+    let seed = secret.as_str().and_then(|text| digits(text).ok()).ok_or_else(damaged)?;
+    let key = SecretKey::from_seed(&seed);
+    let intact = public.as_str().and_then(|text| text.parse().ok()) == Some(key.public());
+    if intact { Ok(key) } else { Err(damaged()) }
+}
+
+/// Fails if `path` holds anything. An empty directory, such as a mount point, does not count.
+pub(super) fn check_unused(path: &Path) -> Result<(), Error> {
+    let is_empty = fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_none());
+    if is_empty || fs::symlink_metadata(path).is_err() { Ok(()) } else { Err(exists(path)) }
+}
+
+fn exists(path: &Path) -> Error {
+    Error::Mistake(format!(
+        "{} exists already, and is never overwritten: choose another directory, or move it away",
+        path.display()
+    ))
+}
+
+/// The file appears whole or not at all, and never in place of another.
+fn write_new(path: &Path, text: &str, mode: u32) -> Result<(), Error> {
+    let written = stage(path, text, Permissions::from_mode(mode))
+        .and_then(|staged| staged.persist_noclobber(path).map_err(|failure| failure.error))
+        .and_then(|_| File::open(parent(path))?.sync_all());
+    written.map_err(|cause| match cause.kind() {
+        io::ErrorKind::AlreadyExists => exists(path),
+        _ => Error::cannot_write(path, cause),
+    })
+}
+
+/// A synced temporary file that can be renamed to `path`.
+pub(super) fn stage(
+    path: &Path,
+    text: &str,
+    permissions: Permissions,
+) -> io::Result<tempfile::NamedTempFile> {
+    let mut staged = tempfile::NamedTempFile::new_in(parent(path))?;
+    staged.write_all(text.as_bytes())?;
+    staged.as_file().set_permissions(permissions)?;
+    staged.as_file().sync_all()?;
+    Ok(staged)
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

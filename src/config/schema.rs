@@ -1,0 +1,213 @@
+//! The tables and keys of `cluster.toml` and of entries, and how their values are spelt.
+
+use std::time::Duration;
+
+use hex::FromHex;
+use serde::de::{Error as _, IgnoredAny};
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
+use super::Address;
+use crate::format::configuration::{CommitRule, check_name};
+use crate::format::crypto::{PublicKey, Signature};
+use crate::format::ids::{Incarnation, LedgerId};
+use crate::link::{Emulation, Settings};
+use crate::protocol::{Pattern, Tuning};
+use crate::text::units;
+
+/// Declares a value that is written as a string.
+macro_rules! spelt {
+    ($name:ident($inner:ty), $parse:expr) => {
+        #[derive(Clone, Debug)]
+        pub struct $name(pub $inner);
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<$name, D::Error> {
+                // A bare number goes to the parser too, whose message names the missing unit.
+                let text = match toml::Value::deserialize(deserializer)? {
+                    toml::Value::String(text) => text,
+                    other => other.to_string(),
+                };
+                $parse(text.as_str()).map($name).map_err(D::Error::custom)
+            }
+        }
+    };
+}
+
+spelt!(Name(String), |text: &str| check_name(text).map(|()| text.to_owned()));
+spelt!(Key(PublicKey), |text: &str| text.trim().parse::<PublicKey>());
+spelt!(Place(Address), str::parse::<Address>);
+spelt!(Id(LedgerId), |text| digits(text).map(LedgerId));
+spelt!(Disk(Incarnation), |text| digits(text).map(|it| Incarnation(u64::from_be_bytes(it))));
+spelt!(Seal(Signature), |text| digits(text).map(Signature));
+spelt!(Rule(CommitRule), commit_rule);
+spelt!(Way(Pattern), pattern);
+spelt!(Span(Duration), units::duration);
+spelt!(Fraction(f64), units::percentage);
+spelt!(Rate(u64), units::rate);
+spelt!(Size(u32), units::size);
+
+pub fn digits<const N: usize>(text: &str) -> Result<[u8; N], String> {
+    let bytes = Vec::from_hex(text.trim()).ok().and_then(|bytes| bytes.try_into().ok());
+    bytes.ok_or_else(|| format!("it must be {} hexadecimal digits", 2 * N))
+}
+
+/// Reads `two-round` or `three-round`.
+pub fn commit_rule(text: &str) -> Result<CommitRule, String> {
+    let mut rules = [CommitRule::TwoRound, CommitRule::ThreeRound].into_iter();
+    (rules.find(|rule| rule.name() == text))
+        .ok_or_else(|| format!("`{text}` is not a commit rule: use two-round or three-round"))
+}
+
+impl CommitRule {
+    pub fn name(self) -> &'static str {
+        match self {
+            CommitRule::TwoRound => "two-round",
+            CommitRule::ThreeRound => "three-round",
+        }
+    }
+}
+
+/// Reads `direct`, `alert`, `relay` (one relay) or `relay:N`.
+pub fn pattern(text: &str) -> Result<Pattern, String> {
+    let relays = text.strip_prefix("relay:").and_then(|count| count.parse().ok());
+    match (text, relays) {
+        ("direct", _) => Ok(Pattern::Direct),
+        ("alert", _) => Ok(Pattern::Alert),
+        ("relay", _) => Ok(Pattern::Relays(1)),
+        (_, Some(count @ 1..=64)) => Ok(Pattern::Relays(count)),
+        _ => Err(format!("`{text}` is not a pattern: use direct, alert, or relay:1 to relay:64")),
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterFile {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    pub ledger: Spanned<LedgerTable>,
+    pub tuning: Option<Spanned<TuningTable>>,
+    pub emulator: Option<EmulatorTable>,
+    #[serde(default)]
+    pub player: Vec<Spanned<HostTable>>,
+    #[serde(default)]
+    pub auditor: Vec<Spanned<HostTable>>,
+    #[serde(default)]
+    pub observer: Vec<Spanned<HostTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct EntryFile {
+    #[serde(rename = "version")]
+    _version: IgnoredAny,
+    #[serde(default)]
+    pub player: Vec<Spanned<HostTable>>,
+    #[serde(default)]
+    pub auditor: Vec<Spanned<HostTable>>,
+    #[serde(default)]
+    pub observer: Vec<Spanned<HostTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LedgerTable {
+    pub id: Id,
+    pub founders: Vec<Name>,
+    pub f: u16,
+    pub window: u16,
+    pub commit: Rule,
+    pub auditors: Vec<Name>,
+    pub t: u16,
+    pub trust_delta: bool,
+    pub authority: Key,
+    pub signature: Seal,
+    #[serde(default)]
+    pub checksums: String,
+}
+
+/// A `[[player]]`, an `[[auditor]]` or an `[[observer]]`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HostTable {
+    pub name: Name,
+    pub key: Key,
+    pub incarnation: Option<Disk>,
+    pub quota: Option<QuotaTable>,
+    #[serde(default)]
+    pub checksums: String,
+    pub current_key: Option<Key>,
+    pub address: Place,
+    pub listen: Option<Place>,
+    #[serde(default)]
+    pub clients: Vec<Key>,
+    pub emulator: Option<EmulatorTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct QuotaTable {
+    pub transactions: u32,
+    pub bytes: Size,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TuningTable {
+    delta: Option<Span>,
+    pattern: Option<Way>,
+    mtu: Option<u16>,
+    epoch_period: Option<Span>,
+    repair_round_trips: Option<u32>,
+    max_copies: Option<u8>,
+    copy_spacing: Option<Span>,
+    reorder_window: Option<Span>,
+}
+
+impl TuningTable {
+    pub fn over_defaults(self) -> (Tuning, Settings) {
+        let (tuning, link) = (Tuning::default(), Settings::default());
+        let tuning = Tuning {
+            delta: self.delta.map_or(tuning.delta, |it| it.0),
+            pattern: self.pattern.map_or(tuning.pattern, |it| it.0),
+            epoch_period: self.epoch_period.map(|it| it.0),
+            repair_round_trips: self.repair_round_trips.unwrap_or(tuning.repair_round_trips),
+        };
+        let link = Settings {
+            mtu: self.mtu.unwrap_or(link.mtu),
+            max_copies: self.max_copies.unwrap_or(link.max_copies),
+            copy_spacing: self.copy_spacing.map_or(link.copy_spacing, |it| it.0),
+            reorder_window: self.reorder_window.map_or(link.reorder_window, |it| it.0),
+        };
+        (tuning, link)
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct EmulatorTable {
+    delay: Option<Span>,
+    jitter: Option<Span>,
+    loss: Option<Fraction>,
+    burst: Option<Burst>,
+    duplicate: Option<Fraction>,
+    rate: Option<Rate>,
+}
+
+spelt!(Burst(f64), |text: &str| {
+    let length = text.parse().ok().filter(|length| (0.0..=1000.0).contains(length));
+    length.ok_or("a burst is a mean number of datagrams, up to 1000")
+});
+
+impl EmulatorTable {
+    pub fn over(self, base: Emulation) -> Emulation {
+        Emulation {
+            delay: self.delay.map_or(base.delay, |it| it.0),
+            jitter: self.jitter.map_or(base.jitter, |it| it.0),
+            loss: self.loss.map_or(base.loss, |it| it.0),
+            burst: self.burst.map_or(base.burst, |it| it.0),
+            duplicate: self.duplicate.map_or(base.duplicate, |it| it.0),
+            rate: self.rate.map(|it| it.0).or(base.rate),
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! A TOML file, and errors that point at its lines.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::{Error, VERSION, mistake};
+use crate::text::{read_file, safe};
+
+pub struct Source {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: Option<i64>,
+}
+
+impl Source {
+    /// `cure` says what to do if there is no such file.
+    pub fn read(path: &Path, cure: &str) -> Result<Source, Error> {
+        match read_file(path) {
+            Ok(text) => Ok(Source { path: path.to_owned(), text }),
+            Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {
+                mistake(format_args!("{} does not exist: {cure}", path.display()))
+            }
+            Err(cause) => mistake(format_args!("cannot read {}: {cause}", path.display())),
+        }
+    }
+
+    /// The version is read first, since a newer file's keys would only look misspelt.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        match self.deserialize::<Versioned>()?.version {
+            Some(VERSION) => self.deserialize(),
+            Some(version) => Err(self.error(format_args!(
+                "it has format version {version}, and this program reads version {VERSION}: \
+                 use the release that wrote it, or a later one"
+            ))),
+            None => Err(self.error(format_args!(
+                "it does not start with `version = {VERSION}`: check that it is the right file, \
+                 and whole"
+            ))),
+        }
+    }
+
+    pub fn error(&self, message: impl Display) -> Error {
+        Error::Mistake(format!("{}: {}", self.path.display(), safe(&message.to_string())))
+    }
+
+    pub fn error_at(&self, span: &Range<usize>, message: impl Display) -> Error {
+        self.error(format_args!("line {}: {message}", self.line(span)))
+    }
+
+    pub fn line(&self, span: &Range<usize>) -> usize {
+        1 + self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count()
+    }
+
+    /// Where `key` is set in the table whose header is at `table`, or else that header.
+    pub fn key_after(&self, table: &Range<usize>, key: &str) -> Range<usize> {
+        let mut start = table.start;
+        let lines = self.text.get(start..).unwrap_or_default().split_inclusive('\n');
+        for (index, line) in lines.enumerate() {
+            if index > 0 && line.trim_start().starts_with('[') {
+                break;
+            }
+            if line.split_once('=').is_some_and(|(name, _)| name.trim() == key) {
+                return start..start + line.len();
+            }
+            start += line.len();
+        }
+        table.clone()
+    }
+
+    /// Never quotes a line, as the library's own messages do: the file may be a key.
+    fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        toml::from_str(&self.text).map_err(|error| match error.span() {
+            Some(span) => self.error_at(&span, self.reword(error.message(), &span)),
+            None => self.error(error.message()),
+        })
+    }
+
+    fn reword(&self, message: &str, span: &Range<usize>) -> String {
+        let line = self.text.lines().nth(self.line(span) - 1).unwrap_or_default();
+        if let Some(keys) = message.strip_prefix("unknown field ") {
+            let mut keys = keys.split('`').skip(1).step_by(2);
+            unknown_key(keys.next().unwrap_or_default(), &keys.collect::<Vec<_>>())
+        } else if let Some(key) = message.strip_prefix("missing field ") {
+            format!("{key} is missing from the table that starts here")
+        } else if line.contains(['“', '”', '‘', '’', '\u{a0}']) {
+            format!("{message}: retype the line with plain quotes (\") and spaces")
+        } else if let Some((key, _)) = line.split_once('=') {
+            format!("{}: {message}", key.trim())
+        } else {
+            message.to_owned()
+        }
+    }
+}
+
+fn unknown_key(key: &str, known: &[&str]) -> String {
+    match closest(key, known.iter().copied()) {
+        Some(meant) => format!("unknown key `{key}`: did you mean `{meant}`?"),
+        None => format!("unknown key `{key}`: the keys here are {}", known.join(", ")),
+    }
+}
+
+/// What `word` is most likely a misspelling of.
+fn closest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let word: String = word.to_lowercase().chars().take(64).collect();
+    let distances = known.map(|known| (strsim::osa_distance(&word, known), known));
+    let near = distances.filter(|(distance, known)| *distance <= known.len().div_ceil(4));
+    near.min().map(|(_, known)| known)
+}

@@ -1,0 +1,8 @@
+//! Text as people write and read it: saved files, quantities with units, and terminals.
+
+mod decode;
+mod terminal;
+pub mod units;
+
+pub use decode::{Decoder, read_file};
+pub use terminal::{safe, safe_lines};
