@@ -6,17 +6,13 @@ use super::batcher::MAX_QUEUED_BYTES;
 use super::group::{Group, PRIMARY, ReplicaId};
 use super::message::{Message, send_request};
 use super::patience;
-use super::request::{MacKey, Request, Timestamp};
+use super::request::{MAX_BATCH_BYTES, MacKey, Request, Timestamp};
 use super::state::Outcome;
 use crate::format::batch::Packed;
 use crate::format::crypto::{Hash, LinkKey};
 use crate::format::time::Time;
 use crate::link::{Event, Network, Node};
-
-/// The most transaction bytes in one request: the size of a FairLedger client's append.
-const REQUEST_BYTES: u32 = crate::wire::client::MAX_APPEND_BYTES as u32;
-/// Keeps a request of tiny transactions, with their lengths, within a batch.
-const REQUEST_TRANSACTIONS: u32 = 1 << 15;
+use crate::load::Submitter;
 
 struct Pending {
     request: Request,
@@ -51,13 +47,6 @@ impl Client {
             next: Timestamp { session, number: 0 },
             confirmed: 0,
             retry_at: None,
-        }
-    }
-
-    /// Queues transactions for the next `advance`. They are numbered from 0 in the order given.
-    pub fn submit(&mut self, transactions: Packed) {
-        if transactions.count() > 0 {
-            self.unsent.push_back(transactions);
         }
     }
 
@@ -100,13 +89,9 @@ impl Client {
 
     fn send_new(&mut self, network: &mut dyn Network) {
         // Staying a request short of the primary's limit means that it never drops one.
-        while self.pending_bytes + super::request::MAX_BATCH_BYTES <= MAX_QUEUED_BYTES
-            && let Some(unsent) = self.unsent.front_mut()
+        while self.pending_bytes + MAX_BATCH_BYTES <= MAX_QUEUED_BYTES
+            && let Some(transactions) = self.unsent.pop_front()
         {
-            let transactions = unsent.take(REQUEST_TRANSACTIONS, REQUEST_BYTES);
-            if unsent.count() == 0 {
-                self.unsent.pop_front();
-            }
             let request = Request::new(self.me, self.next, transactions, &self.keys);
             send_request(network, self.group.peer(PRIMARY), &request);
             self.next = request.end();
@@ -151,5 +136,17 @@ impl Node for Client {
 
     fn deadline(&self) -> Option<Time> {
         self.retry_at
+    }
+}
+
+impl Submitter for Client {
+    fn submit(&mut self, _now: Time, transactions: Packed) {
+        if transactions.count() > 0 {
+            self.unsent.push_back(transactions);
+        }
+    }
+
+    fn acknowledged(&mut self) -> u64 {
+        self.confirmed()
     }
 }

@@ -18,6 +18,8 @@ mod message;
 mod replica;
 mod request;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
