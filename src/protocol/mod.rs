@@ -1,9 +1,30 @@
 //! A replica, with no I/O.
+//!
+//! [`sequencer`] holds the paper's three rounds, and [`member`] drives it over DA2A while the
+//! replica has a seat. [`history`] is what has been committed, [`sessions`] what clients have
+//! asked for, and [`replica`] ties them together across configurations.
 
+mod backlog;
+mod catch_up;
 mod counters;
+mod demands;
+mod front_desk;
+mod history;
+mod member;
+mod overseers;
+mod pacing;
+mod promises;
+mod readers;
+mod repair;
 mod replica;
+mod sequencer;
+mod sessions;
+mod slowness;
+mod storage;
 mod tuning;
 
 pub use counters::Counters;
 pub use replica::{Identity, Replica};
-pub use tuning::{Pattern, Tuning};
+pub use tuning::Tuning;
+
+pub use crate::da2a::Pattern;

@@ -2,16 +2,7 @@
 
 use std::time::Duration;
 
-/// The paper's ways for a batch to travel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pattern {
-    /// Straight to every member, until the master calls an alert.
-    Direct,
-    /// Through this many relays only, until the master calls an alert.
-    Relays(u16),
-    /// Direct and through 2f+1 relays, always.
-    Alert,
-}
+use crate::da2a::Pattern;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Tuning {

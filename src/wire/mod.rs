@@ -3,6 +3,7 @@
 pub mod archive;
 pub mod client;
 pub mod oversight;
+mod peers;
 pub mod sequencing;
 
 use borsh::{BorshDeserialize, BorshSerialize};

@@ -1,0 +1,290 @@
+//! Fetching committed blocks and their bodies. Answers prove themselves, so anyone's are welcome.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::history::History;
+use super::promises::Pending;
+use super::sequencer::Sequencer;
+use crate::format::batch::{Batch, BatchDigest, Quota};
+use crate::format::block::{Block, Seal};
+use crate::format::configuration::Committee;
+use crate::format::crypto::Hash;
+use crate::format::ids::Epoch;
+use crate::format::time::Time;
+use crate::format::{Invalid, require};
+use crate::link::{Network, Peer};
+use crate::wire::Message;
+use crate::wire::archive::{
+    ANSWER_BUDGET_BYTES, Locator, MAX_BLOCKS_PER_ANSWER, MAX_BODIES_PER_QUERY, Query,
+};
+
+/// How many bytes of bodies may be asked for and not yet have come.
+const WINDOW_BYTES: usize = 3 * ANSWER_BUDGET_BYTES;
+
+/// A checked block that starts at the ledger's tip.
+pub struct Fetched {
+    pub block: Block,
+    /// The configuration that follows, if the block closes one.
+    pub next: Option<Committee>,
+}
+
+pub struct CatchUp {
+    patience: Duration,
+    me: Peer,
+    source: Option<Peer>,
+    /// When the source will have been silent for too long, if it owes an answer.
+    gives_up_at: Option<Time>,
+    /// Someone claims to have more than this replica does.
+    is_behind: bool,
+    hinted_at: BTreeMap<Peer, Time>,
+    front: Option<Fetched>,
+    unchecked: VecDeque<Block>,
+    /// The bodies asked for, each with a bound on its size.
+    asked: BTreeMap<(Epoch, Hash), usize>,
+    bodies: Pending,
+}
+
+impl CatchUp {
+    pub fn new(me: Peer, delta: Duration) -> CatchUp {
+        CatchUp {
+            patience: delta,
+            me,
+            source: None,
+            gives_up_at: None,
+            is_behind: false,
+            hinted_at: BTreeMap::new(),
+            front: None,
+            unchecked: VecDeque::new(),
+            asked: BTreeMap::new(),
+            bodies: Pending::new(),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.gives_up_at
+    }
+
+    /// Asks a peer that seems to be ahead, whoever else is being asked: a byzantine source must
+    /// not be able to keep a member from a configuration that the master is waiting in.
+    pub fn hint(&mut self, now: Time, peer: Peer, history: &History, network: &mut dyn Network) {
+        if self.hinted_at.get(&peer).is_none_or(|at| now.since(*at) >= self.patience / 4) {
+            self.hinted_at.insert(peer, now);
+            ask_blocks(peer, false, history, network);
+        }
+    }
+
+    pub fn note_connected(&mut self, peer: Peer, network: &dyn Network) {
+        if self.source.is_none_or(|source| source == peer || !network.path(source).connected) {
+            self.gives_up_at = None;
+            self.asked.clear();
+        }
+    }
+
+    pub fn handle_blocks(
+        &mut self,
+        (now, from): (Time, Peer),
+        (blocks, more): (Vec<Block>, bool),
+        (history, sequencer): (&History, Option<&Sequencer>),
+    ) -> Result<(), Invalid> {
+        require(blocks.len() <= MAX_BLOCKS_PER_ANSWER, "an answer has too many blocks")?;
+        let was_fetching = self.front.is_some();
+        if !was_fetching {
+            self.unchecked = blocks.into();
+            self.check_front(history, sequencer)?;
+        }
+        let takes_over = !was_fetching || history.committee().auditor_of(from).is_some();
+        if self.front.is_some() && takes_over && (!was_fetching || self.source != Some(from)) {
+            (self.source, self.gives_up_at) = (Some(from), Some(now + self.patience));
+            self.is_behind = more;
+            self.asked.clear();
+        }
+        Ok(())
+    }
+
+    pub fn handle_body(&mut self, now: Time, epoch: Epoch, body: Bytes) -> Result<(), Invalid> {
+        require(body.len() <= Quota::MAX.max_body_bytes(), "a body is too large")?;
+        let batch = Batch::parse(body)?;
+        let key = (epoch, batch.digest().body);
+        let is_needed = |it: &Fetched| it.block.bodies().any(|it| (it.0, it.2.body) == key);
+        // An unproved block must not make us hold more by understating its bodies.
+        let was_asked = self.asked.remove(&key).is_some_and(|size| batch.body().len() <= size);
+        if (was_asked || self.front.as_ref().is_some_and(is_needed))
+            && self.bodies.insert(key, batch).is_none()
+        {
+            self.gives_up_at = Some(now + self.patience);
+        }
+        Ok(())
+    }
+
+    /// The next block, once its bodies are all here, with those that `sequencer` does not hold.
+    pub fn poll_block(
+        &mut self,
+        history: &History,
+        sequencer: Option<&Sequencer>,
+    ) -> Result<Option<(Fetched, Pending)>, Invalid> {
+        self.check_front(history, sequencer)?;
+        let has = |(epoch, slot, digest): (Epoch, usize, BatchDigest)| {
+            self.bodies.get(&(epoch, digest.body)).is_some_and(|it| it.digest() == digest)
+                || holds(sequencer, epoch, slot, digest)
+        };
+        let Some(fetched) = self.front.take_if(|front| front.block.bodies().all(has)) else {
+            return Ok(None);
+        };
+        let keys = fetched.block.bodies().map(|(epoch, _, digest)| (epoch, digest.body));
+        let bodies = keys.filter_map(|key| self.bodies.remove_entry(&key)).collect();
+        if self.unchecked.is_empty() {
+            self.gives_up_at = None;
+            self.bodies.clear();
+        }
+        self.hinted_at.clear();
+        Ok(Some((fetched, bodies)))
+    }
+
+    /// Asks for what comes next. A replica that `follows` the ledger always wants more.
+    pub fn advance(
+        &mut self,
+        (now, follows): (Time, bool),
+        (history, sequencer): (&History, Option<&Sequencer>),
+        network: &mut dyn Network,
+    ) {
+        if self.gives_up_at.is_some_and(|at| at <= now) {
+            self.source = self.next_source(history.committee(), network);
+            (self.gives_up_at, self.is_behind) = (None, false);
+            // Only the front block is proved: the rest may be a trap that nobody has bodies for.
+            self.unchecked.clear();
+            self.asked.clear();
+            let end = self.front.as_ref().map_or(Epoch(0), |front| front.block.end().next);
+            self.bodies.retain(|(epoch, _), _| *epoch < end);
+        }
+        if self.front.is_none() && !follows && !self.is_behind {
+            self.gives_up_at = None;
+            return;
+        }
+        if self.source.is_none_or(|source| !network.path(source).connected) {
+            let next = self.next_source(history.committee(), network);
+            if next.is_some() {
+                self.source = next;
+                self.gives_up_at = None;
+                self.asked.clear();
+            }
+        }
+        let Some(source) = self.source.filter(|it| network.path(*it).connected) else { return };
+        if self.front.is_some() {
+            self.ask_bodies(source, sequencer, network);
+        } else if self.gives_up_at.is_none() {
+            ask_blocks(source, follows, history, network);
+        }
+        self.gives_up_at.get_or_insert(now + self.patience);
+    }
+
+    fn ask_bodies(&mut self, from: Peer, sequencer: Option<&Sequencer>, network: &mut dyn Network) {
+        let mut in_flight: usize = self.asked.values().sum();
+        if in_flight > WINDOW_BYTES - ANSWER_BUDGET_BYTES {
+            return;
+        }
+        let mut held: usize = self.bodies.values().map(|batch| batch.body().len()).sum();
+        let front = self.front.iter().flat_map(|it| it.block.bodies().map(|body| (true, body)));
+        let later = self.unchecked.iter().flat_map(|it| it.bodies().map(|body| (false, body)));
+        let (mut query, mut query_bytes) = (Vec::new(), 0);
+        for (is_front, (epoch, slot, digest)) in front.chain(later) {
+            let key = (epoch, digest.body);
+            if in_flight >= WINDOW_BYTES || (!is_front && held >= 2 * WINDOW_BYTES) {
+                break;
+            }
+            if self.bodies.contains_key(&key)
+                || self.asked.contains_key(&key)
+                || holds(sequencer, epoch, slot, digest)
+            {
+                continue;
+            }
+            let size = Quota { transactions: digest.count, bytes: digest.bytes }.max_body_bytes();
+            if !query.is_empty()
+                && (query_bytes + size > ANSWER_BUDGET_BYTES || query.len() == MAX_BODIES_PER_QUERY)
+            {
+                Message::Query(Query::Bodies(std::mem::take(&mut query))).send(network, from);
+                query_bytes = 0;
+            }
+            query.push(key);
+            self.asked.insert(key, size);
+            (query_bytes, in_flight, held) = (query_bytes + size, in_flight + size, held + size);
+        }
+        if !query.is_empty() {
+            Message::Query(Query::Bodies(query)).send(network, from);
+        }
+    }
+
+    /// Leaves in `front` a checked block that starts at the tip, if there is one.
+    fn check_front(
+        &mut self,
+        history: &History,
+        sequencer: Option<&Sequencer>,
+    ) -> Result<(), Invalid> {
+        let is_stale = |block: &Block| {
+            block.start != history.tip() || block.configuration != history.committee().number
+        };
+        if let Some(overtaken) = self.front.take_if(|front| is_stale(&front.block)) {
+            self.unchecked.push_front(overtaken.block);
+        }
+        while self.front.is_none()
+            && let Some(block) = self.unchecked.pop_front()
+        {
+            self.front = fit(block, history, sequencer).inspect_err(|_| self.unchecked.clear())?;
+        }
+        Ok(())
+    }
+
+    fn next_source(&self, committee: &Committee, network: &dyn Network) -> Option<Peer> {
+        // Auditors have no ledger, only the bodies of recent closings.
+        let auditors = committee.auditor_peers().filter(|_| self.front.is_some());
+        let mut peers: Vec<_> = committee.member_peers().chain(auditors).collect();
+        let asked = peers.iter().position(|peer| Some(*peer) == self.source.or(Some(self.me)));
+        peers.rotate_left(asked.map_or(0, |index| index + 1));
+        peers.into_iter().find(|peer| *peer != self.me && network.path(*peer).connected)
+    }
+}
+
+fn holds(sequencer: Option<&Sequencer>, epoch: Epoch, slot: usize, digest: BatchDigest) -> bool {
+    sequencer.and_then(|it| it.inbox.batch(epoch, slot)).is_some_and(|it| it.digest() == digest)
+}
+
+fn ask_blocks(peer: Peer, wait: bool, history: &History, network: &mut dyn Network) {
+    let (configuration, epoch) = (history.committee().number, history.tip().next);
+    let from = Locator::Epoch { configuration, epoch };
+    Message::Query(Query::Blocks { from, wait }).send(network, peer);
+}
+
+/// Checks `block`, and recuts it to start at the tip, since replicas cut theirs differently.
+/// One that starts further on still fits if this member has voted the epochs between.
+fn fit(
+    mut block: Block,
+    history: &History,
+    sequencer: Option<&Sequencer>,
+) -> Result<Option<Fetched>, Invalid> {
+    let (committee, tip) = (history.committee(), history.tip());
+    let is_old = matches!(&block.seal, Seal::Commit(commit) if commit.tip.next <= tip.next);
+    if block.configuration != committee.number || is_old {
+        return Ok(None);
+    }
+    if block.start.next > tip.next {
+        let Some(voter) = sequencer.filter(|it| it.inbox.chain().holds(&block.start)) else {
+            return Ok(None);
+        };
+        block.filled.splice(..0, voter.filled(block.start.next));
+        block.start = tip;
+    }
+    let chain = block.chain(committee)?;
+    let next = match &block.seal {
+        Seal::Commit(commit) => commit.check_commit(committee).map(|()| None)?,
+        Seal::Closed(successor) => Some(successor.check(committee)?),
+    };
+    if next.is_some() && block.start.next <= tip.next && block.end().next < tip.next {
+        return Err(Invalid("a successor drops a committed epoch: over f players are faulty"));
+    }
+    require(tip.is_on(&chain), "a proved block forks the ledger: over f players are faulty")?;
+    block.filled.retain(|filled| filled.epoch >= tip.next);
+    block.start = tip;
+    Ok(Some(Fetched { block, next }))
+}
