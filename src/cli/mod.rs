@@ -8,6 +8,10 @@ mod founding;
 mod init;
 
 // Running
+mod master;
+mod replica;
+mod serving;
+mod up;
 
 // Using and checking
 
@@ -30,7 +34,9 @@ enum Command {
     // Setting up and administering
     Init(init::Args),
     // Running
-
+    Up(up::Args),
+    Replica(replica::Args),
+    Master(master::Args),
     // Using and checking
 
     // Experimenting
@@ -41,11 +47,21 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         // Setting up and administering
         Command::Init(args) => init::run(args),
         // Running
-
+        Command::Up(args) => up::run(args),
+        Command::Replica(args) => replica::run(args),
+        Command::Master(args) => master::run(args),
         // Using and checking
 
         // Experimenting
     }
+}
+
+pub fn replica() -> ExitCode {
+    frame::main("fl-replica", replica::run)
+}
+
+pub fn master() -> ExitCode {
+    frame::main("fl-master", master::run)
 }
 
 pub fn fl() -> ExitCode {

@@ -1,8 +1,10 @@
 //! What turns the state machines into processes: sockets, threads, signals and children.
 
 mod event_loop;
+mod metrics;
 mod ports;
 mod processes;
+mod server;
 mod signals;
 mod socket;
 mod sys;
@@ -11,8 +13,9 @@ mod waker;
 
 pub use event_loop::EventLoop;
 pub use ports::Ports;
-pub use processes::{Interrupted, Processes};
+pub use processes::{Interrupted, Processes, Stopped};
+pub use server::Server;
 pub use signals::SignalFlag;
-pub use socket::{Socket, SocketStatistics};
+pub use socket::Socket;
 pub use sys::keep_freed_memory;
 pub use waker::Waker;

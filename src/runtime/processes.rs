@@ -9,7 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 use libc::{SIGHUP, SIGINT, SIGTERM};
 
 use super::signals::SignalFlag;
@@ -25,6 +25,15 @@ const QUOTED_LINES: usize = 5;
 #[derive(Debug, thiserror::Error)]
 #[error("interrupted")]
 pub struct Interrupted;
+
+/// The error of a wait during which a child ended.
+#[derive(Debug, thiserror::Error)]
+#[error("{name} stopped ({status}){last_words}")]
+pub struct Stopped {
+    name: String,
+    pub status: ExitStatus,
+    last_words: String,
+}
 
 /// Named children. Dropping this stops them, and the kernel kills them if their parent dies.
 ///
@@ -71,7 +80,7 @@ impl Processes {
         Ok(&mut self.children[index].child)
     }
 
-    /// Fails with `Interrupted`, or with the name and last words of a child that has ended.
+    /// Fails with `Interrupted`, or with `Stopped` for a child that has ended.
     pub fn check(&mut self) -> Result<()> {
         self.check_all_but(&[])
     }
@@ -97,7 +106,7 @@ impl Processes {
                 return Ok(());
             };
             if start.elapsed() > limit {
-                return Err(self.report(&late.name, &format!("did not finish in {limit:?}")));
+                bail!("{} did not finish in {limit:?}{}", late.name, self.last_words(&late.name));
             }
             sleep(CHECK_PERIOD);
         }
@@ -135,7 +144,7 @@ impl Processes {
         }
         while let Some((name, status)) = self.reap()? {
             if !(status.success() && may_succeed.contains(&&*name)) {
-                return Err(self.report(&name, &format!("stopped ({status})")));
+                return Err(Stopped { last_words: self.last_words(&name), name, status }.into());
             }
         }
         Ok(())
@@ -150,11 +159,10 @@ impl Processes {
         Ok(None)
     }
 
-    fn report(&self, name: &str, what: &str) -> anyhow::Error {
+    fn last_words(&self, name: &str) -> String {
         let log = self.log(name).and_then(|path| fs::read_to_string(path).ok()).unwrap_or_default();
         let earlier = log.lines().count().saturating_sub(QUOTED_LINES);
-        let quote: String = log.lines().skip(earlier).flat_map(|line| ["\n  ", line]).collect();
-        anyhow!("{name} {what}{quote}")
+        log.lines().skip(earlier).flat_map(|line| ["\n  ", line]).collect()
     }
 
     fn log(&self, name: &str) -> Option<PathBuf> {

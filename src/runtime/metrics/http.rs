@@ -101,7 +101,9 @@ mod tests {
     #[test]
     fn only_a_request_for_the_metrics_gets_them() {
         let (up, stuck) = (server(Some("up 1\n")), server(None));
-        assert!(ask(up, b"GET /metrics?x=1 HTTP/1.1\r\nHost: a\r\n\r\n").ends_with("\r\n\r\nup 1\n"));
+        assert!(
+            ask(up, b"GET /metrics?x=1 HTTP/1.1\r\nHost: a\r\n\r\n").ends_with("\r\n\r\nup 1\n")
+        );
         assert!(ask(up, b"GET / HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 404"));
         assert!(ask(up, b"\xff\x00\n\n").starts_with("HTTP/1.1 400"));
         assert!(ask(up, &[b'x'; MAX_REQUEST_BYTES as usize]).starts_with("HTTP/1.1 400"));

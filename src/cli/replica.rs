@@ -1,0 +1,89 @@
+//! `fl-replica`
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use super::serving::Serving;
+use super::usage;
+use crate::config::Cluster;
+use crate::ledger::{Recovered, Storage};
+use crate::misbehave::{Misbehaviour, WrappedReplica};
+use crate::protocol::{Identity, Replica};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Durability {
+    /// Sync to the data directory before signing or acknowledging
+    Fsync,
+    /// For experiments: keep only the ledger's tail, in memory; a restart is a lost disk
+    Memory,
+}
+
+impl Durability {
+    pub fn name(self) -> &'static str {
+        match self {
+            Durability::Fsync => "fsync",
+            Durability::Memory => "memory",
+        }
+    }
+}
+
+/// Run a player's or an observer's replica, until SIGTERM or SIGINT
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fl-replica --config ledger/cluster.toml --name p0")]
+pub struct Args {
+    /// The player's or observer's name in cluster.toml
+    #[arg(long)]
+    name: String,
+    #[command(flatten)]
+    serving: Serving,
+    /// Where the ledger is kept
+    #[arg(long, default_value = "fsync")]
+    durability: Durability,
+    /// For experiments: silent, equivocate, false-vote, withhold:NAME, frame:NAME, over-quota,
+    /// malformed, slow:RATE, lie-status, forge-read or withhold-relay
+    #[arg(long, value_name = "KIND")]
+    misbehave: Option<Misbehaviour>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let cluster = Cluster::load(&args.serving.config)?;
+    let host = cluster.replica(&args.name)?;
+    let _named = tracing::error_span!("replica", name = %host.name).entered();
+    let (key, directory, server) = args.serving.open(&cluster, host)?;
+    let identity = Identity { name: host.name.clone(), key, incarnation: directory.incarnation() };
+    let data = directory.path().to_owned();
+    let resume = |recovered| {
+        let replica =
+            Replica::new(cluster.genesis.clone(), identity.clone(), cluster.tuning, recovered)
+                .with_context(|| format!("cannot resume from {}", data.display()))?;
+        warn_if_unlisted(&replica, &identity);
+        WrappedReplica::new(replica, &identity.key, args.misbehave.as_ref()).map_err(usage)
+    };
+    let (replica, storage) = match args.durability {
+        // Storage comes last, since it spends the incarnation: a refused start must not.
+        Durability::Memory => (resume(Recovered::default())?, Storage::in_memory(directory)?),
+        Durability::Fsync => {
+            let waker = server.waker();
+            let (storage, recovered) = Storage::durable(directory, move || waker.wake())?;
+            (resume(recovered)?, storage)
+        }
+    };
+    server.run(replica, storage, args.serving.pin)
+}
+
+fn warn_if_unlisted(replica: &Replica, identity: &Identity) {
+    let committee = replica.committee();
+    let Some(listed) = committee.players.iter().find(|it| it.name == identity.name) else { return };
+    let number = committee.number;
+    if listed.key != identity.key.public() {
+        tracing::warn!(
+            "configuration {number} lists another key for this player: following as an observer \
+             until an order of `fl admin` changes it"
+        );
+    } else if listed.incarnation != identity.incarnation {
+        tracing::warn!(
+            "configuration {number} lists another disk for this player: signing nothing but a \
+             request to rejoin, until the master grants it"
+        );
+    }
+}

@@ -1,0 +1,144 @@
+//! Joins a state machine to its storage.
+
+use crate::format::configuration::Committee;
+use crate::format::time::Time;
+use crate::ledger::{self, Request, Response, Storage};
+use crate::link::{Event, Network, Node, Peer};
+use crate::misbehave::{WrappedAuditor, WrappedReplica};
+use crate::protocol::Counters;
+use crate::wire::Message;
+use crate::wire::client::Overview;
+use crate::wire::client::Request::{Append, Fresh, Open, Resume};
+
+/// Storage in memory answers at once, and each answer may lead to another request.
+/// After this many rounds of that, the socket has its turn.
+const MAX_ROUNDS: usize = 8;
+
+/// What a server needs of a replica or an auditor.
+pub trait Core: Node {
+    fn poll_storage(&mut self) -> Option<Request>;
+    fn handle_storage(&mut self, now: Time, response: Response, network: &mut dyn Network);
+    fn committee(&self) -> &Committee;
+    fn overview(&self, network: &dyn Network) -> Overview;
+    fn counters(&self) -> Option<&Counters>;
+}
+
+impl Core for WrappedReplica {
+    fn poll_storage(&mut self) -> Option<Request> {
+        WrappedReplica::poll_storage(self)
+    }
+
+    fn handle_storage(&mut self, now: Time, response: Response, network: &mut dyn Network) {
+        WrappedReplica::handle_storage(self, now, response, network);
+    }
+
+    fn committee(&self) -> &Committee {
+        (**self).committee()
+    }
+
+    fn overview(&self, network: &dyn Network) -> Overview {
+        (**self).overview(network)
+    }
+
+    fn counters(&self) -> Option<&Counters> {
+        Some((**self).counters())
+    }
+}
+
+/// An auditor's whole state is stored as the promises of a ledger without blocks.
+impl Core for WrappedAuditor {
+    fn poll_storage(&mut self) -> Option<Request> {
+        self.take_unsaved().map(|promises| Request::Sync { ticket: 0, promises })
+    }
+
+    fn handle_storage(&mut self, _: Time, _: Response, network: &mut dyn Network) {
+        self.handle_saved(network);
+    }
+
+    fn committee(&self) -> &Committee {
+        (**self).committee()
+    }
+
+    fn overview(&self, network: &dyn Network) -> Overview {
+        (**self).overview(network)
+    }
+
+    fn counters(&self) -> Option<&Counters> {
+        None
+    }
+}
+
+pub struct Driver<C> {
+    pub core: C,
+    pub storage: Storage,
+    /// Whether `advance` is owed: at the start, and after an answer from storage.
+    owed: bool,
+    failure: Option<ledger::Error>,
+}
+
+impl<C: Core> Driver<C> {
+    pub fn new(core: C, storage: Storage) -> Driver<C> {
+        Driver { core, storage, owed: true, failure: None }
+    }
+
+    /// Fails if storage has. The process must then exit.
+    pub fn check(&mut self) -> Result<(), ledger::Error> {
+        self.failure.take().map_or(Ok(()), Err)
+    }
+
+    fn submit(&mut self) {
+        while let Some(request) = self.core.poll_storage() {
+            self.storage.submit(request);
+        }
+    }
+
+    /// Says whether storage answered anything.
+    fn exchange(&mut self, now: Time, network: &mut dyn Network) -> Result<bool, ledger::Error> {
+        let mut answered = false;
+        self.submit();
+        while let Some(response) = self.storage.poll()? {
+            self.core.handle_storage(now, response, network);
+            answered = true;
+        }
+        Ok(answered)
+    }
+
+    fn settle(&mut self, now: Time, network: &mut dyn Network) -> Result<(), ledger::Error> {
+        self.exchange(now, network)?;
+        for _ in 0..MAX_ROUNDS {
+            self.core.advance(now, network);
+            self.owed = self.exchange(now, network)?;
+            if !self.owed {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<C: Core> Node for Driver<C> {
+    fn handle_event(&mut self, now: Time, event: Event, network: &mut dyn Network) {
+        if oversteps(&event, self.core.committee()) {
+            return tracing::warn!("the authority's key may only look: append with a client key");
+        }
+        self.core.handle_event(now, event, network);
+    }
+
+    fn advance(&mut self, now: Time, network: &mut dyn Network) {
+        self.failure = self.settle(now, network).err();
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        if self.owed { Some(Time::ZERO) } else { self.core.deadline() }
+    }
+}
+
+/// The authority connects to replicas as a client does, but may not spend a player's quota.
+fn oversteps(event: &Event, committee: &Committee) -> bool {
+    let Event::Message(Peer::Client { key, .. }, bytes) = event else { return false };
+    *key == committee.authority.link
+        && matches!(
+            Message::decode(bytes.clone()),
+            Ok(Message::Request(Open { .. } | Append { .. } | Resume { .. } | Fresh(_)))
+        )
+}

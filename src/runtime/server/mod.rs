@@ -1,0 +1,113 @@
+//! A replica or an auditor as a process: its loop, and the threads that serve the loop.
+
+mod driver;
+mod notices;
+mod peers;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use core_affinity::CoreId;
+use crossbeam_channel::Receiver;
+
+use driver::{Core, Driver};
+use notices::{Notice, Notifier};
+use peers::Peers;
+
+use super::metrics::{self, Snapshot};
+use super::{EventLoop, Socket, Waker, keep_freed_memory};
+use crate::config::{Cluster, Host};
+use crate::format::crypto::{SecretKey, random};
+use crate::format::time::Time;
+use crate::ledger::Storage;
+use crate::link::Endpoint;
+
+/// How often the links are looked over.
+const REVIEW_PERIOD: Duration = Duration::from_secs(1);
+
+/// Everything but the state machine and its storage.
+pub struct Server {
+    event_loop: EventLoop,
+    peers: Peers,
+    notices: Receiver<Notice>,
+}
+
+impl Server {
+    /// Takes the ports, and starts the threads that watch signals and `cluster.toml`.
+    pub fn bind(
+        cluster: &Cluster,
+        host: &Host,
+        key: &SecretKey,
+        metrics: Option<SocketAddr>,
+    ) -> Result<Server> {
+        keep_freed_memory();
+        let socket = Socket::listen(cluster.bind_address(host)?)?;
+        let endpoint = Endpoint::new(key, cluster.genesis.ledger, cluster.link, random()?);
+        let event_loop = EventLoop::new(socket, endpoint, host.emulation)?;
+        let (notifier, notices) = Notifier::new(event_loop.waker());
+        notifier.watch(cluster.path.clone())?;
+        if let Some(address) = metrics {
+            let notifier = notifier.clone();
+            metrics::serve(address, move || notifier.ask_for_snapshot())?;
+        }
+        Ok(Server {
+            event_loop,
+            peers: Peers::new(cluster.clone(), host.clone(), notifier),
+            notices,
+        })
+    }
+
+    pub fn waker(&self) -> Waker {
+        self.event_loop.waker()
+    }
+
+    /// Runs until SIGTERM or SIGINT, or until storage fails.
+    pub fn run(mut self, core: impl Core, storage: Storage, pin: Option<CoreId>) -> Result<()> {
+        // Only now, so that the other threads do not inherit the core.
+        if let Some(core) = pin {
+            ensure!(core_affinity::set_for_current(core), "cannot pin to core {}", core.id);
+        }
+        tracing::info!("listening on {}", self.event_loop.socket().address()?);
+        let mut driver = Driver::new(core, storage);
+        let outcome = self.serve(&mut driver);
+        self.event_loop.close();
+        outcome
+    }
+
+    fn serve(&mut self, driver: &mut Driver<impl Core>) -> Result<()> {
+        let mut next_review = Time::ZERO;
+        loop {
+            while let Ok(notice) = self.notices.try_recv() {
+                match notice {
+                    Notice::Stop => return Ok(()),
+                    Notice::Reloaded(cluster) => self.peers.reload(*cluster),
+                    Notice::Resolved(name, address) => self.peers.resolved(&name, address),
+                    Notice::Scrape(reply) => drop(reply.send(self.snapshot(driver))),
+                }
+            }
+            self.peers.follow(driver.core.committee(), self.event_loop.endpoint());
+            let now = self.event_loop.now();
+            if now >= next_review {
+                self.peers.review(now, self.event_loop.endpoint());
+                next_review = now + REVIEW_PERIOD;
+            }
+            self.event_loop.turn(driver, Some(REVIEW_PERIOD))?;
+            driver.check()?;
+        }
+    }
+
+    fn snapshot(&mut self, driver: &Driver<impl Core>) -> Snapshot {
+        let socket = self.event_loop.socket().statistics();
+        let endpoint = &*self.event_loop.endpoint();
+        Snapshot {
+            committee: driver.core.committee().clone(),
+            overview: driver.core.overview(endpoint),
+            counters: driver.core.counters().cloned(),
+            storage: driver.storage.statistics(),
+            socket,
+            endpoint: endpoint.statistics(),
+            links: self.peers.by_name(endpoint.links()),
+        }
+    }
+}

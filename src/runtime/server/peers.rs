@@ -1,0 +1,184 @@
+//! Keeps the links in step with the committee, with `cluster.toml` and with host names.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::notices::Notifier;
+use crate::config::{self, Address, Cluster, Host, Role};
+use crate::format::configuration::Committee;
+use crate::format::crypto::LinkKey;
+use crate::format::time::Time;
+use crate::link::{Endpoint, LinkStatistics, Network, Peer};
+
+/// How often the name of a peer that does not answer is looked up.
+const LOOKUP_PERIOD: Duration = Duration::from_secs(2);
+/// How long a peer may be away before the log says so.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Peers {
+    cluster: Cluster,
+    own: Host,
+    committee: Committee,
+    nodes: BTreeMap<LinkKey, Listed>,
+    lookups: BTreeMap<Address, Lookup>,
+    absences: BTreeMap<String, Absence>,
+    /// Whether something has changed that the endpoint has not been told.
+    stale: bool,
+    notifier: Notifier,
+}
+
+struct Listed {
+    name: String,
+    /// Observers and past players are not dialled: they call if they want something.
+    dial: Option<Address>,
+}
+
+#[derive(Default)]
+struct Lookup {
+    found: Option<SocketAddr>,
+    failed: bool,
+    running: bool,
+    due: Time,
+}
+
+struct Absence {
+    since: Time,
+    logged: bool,
+}
+
+impl Peers {
+    pub fn new(cluster: Cluster, own: Host, notifier: Notifier) -> Peers {
+        Peers {
+            committee: cluster.genesis.clone(),
+            cluster,
+            own,
+            nodes: BTreeMap::new(),
+            lookups: BTreeMap::new(),
+            absences: BTreeMap::new(),
+            stale: true,
+            notifier,
+        }
+    }
+
+    pub fn reload(&mut self, cluster: Cluster) {
+        let path = self.cluster.path.display();
+        if cluster.genesis.hash() != self.cluster.genesis.hash() {
+            return tracing::warn!("keeping the old settings: {path} is now another ledger's");
+        }
+        let Some(own) = cluster.hosts.iter().find(|host| host.name == self.own.name) else {
+            return tracing::warn!("keeping the old settings: {path} no longer lists this process");
+        };
+        if fixed_at_start(&cluster, own) != fixed_at_start(&self.cluster, &self.own) {
+            tracing::warn!(
+                "{path} changes this process's own key, address, tuning or emulator: \
+                 restart it to apply that"
+            );
+        }
+        tracing::info!("loaded {path}");
+        (self.own, self.cluster, self.stale) = (own.clone(), cluster, true);
+    }
+
+    pub fn resolved(&mut self, name: &Address, outcome: Result<SocketAddr, config::Error>) {
+        let Some(lookup) = self.lookups.get_mut(name) else { return };
+        lookup.running = false;
+        let failed_before = std::mem::replace(&mut lookup.failed, outcome.is_err());
+        match outcome {
+            Ok(address) if lookup.found.replace(address) != Some(address) => {
+                tracing::info!("{name} is at {address}");
+                self.stale = true;
+            }
+            Err(error) if !failed_before => tracing::warn!("{error}"),
+            _ => {}
+        }
+    }
+
+    /// Tells the endpoint whom to accept and dial. It costs nothing unless something has changed.
+    pub fn follow(&mut self, committee: &Committee, endpoint: &mut Endpoint) {
+        if !std::mem::take(&mut self.stale) && committee.hash() == self.committee.hash() {
+            return;
+        }
+        self.committee = committee.clone();
+        self.nodes = listed_nodes(&self.cluster, committee);
+        self.nodes.retain(|_, node| node.name != self.own.name);
+        self.lookups.retain(|name, _| self.cluster.hosts.iter().any(|it| it.address == *name));
+        endpoint.retain_nodes(|key| self.nodes.contains_key(key));
+        for (key, node) in &self.nodes {
+            let address = node.dial.as_ref().and_then(|address| match address {
+                Address::Ip(address) => Some(*address),
+                name => self.lookups.get(name)?.found,
+            });
+            endpoint.allow_node(*key, address);
+        }
+        endpoint.allow_clients(self.cluster.allowed_clients(&self.own));
+    }
+
+    /// Looks up the names of the peers that do not answer, and logs those that stay away.
+    pub fn review(&mut self, now: Time, network: &dyn Network) {
+        let dialled =
+            self.nodes.values().filter_map(|it| Some((it.name.clone(), it.dial.clone()?)));
+        let mut absent: BTreeMap<String, Address> = dialled.collect();
+        for (key, node) in &self.nodes {
+            if network.path(Peer::Node(*key)).connected {
+                absent.remove(&node.name);
+            }
+        }
+        self.absences.retain(|name, _| absent.contains_key(name));
+        for (name, address) in absent {
+            let absence = self.absences.entry(name.clone());
+            let absence = absence.or_insert(Absence { since: now, logged: false });
+            if now.since(absence.since) >= PATIENCE && !std::mem::replace(&mut absence.logged, true)
+            {
+                tracing::warn!(
+                    "{name} does not answer at {address}: check that it runs there, and that UDP \
+                     passes both ways"
+                );
+            }
+            if matches!(address, Address::Name(..)) {
+                self.look_up(now, address);
+            }
+        }
+    }
+
+    /// While a player changes its key it has two links, and the one that is up stands for it.
+    pub fn by_name(
+        &self,
+        mut links: Vec<(LinkKey, LinkStatistics)>,
+    ) -> BTreeMap<String, LinkStatistics> {
+        links.sort_by_key(|(_, link)| link.path.connected);
+        let named = |(key, link)| Some((self.nodes.get(&key)?.name.clone(), link));
+        links.into_iter().filter_map(named).collect()
+    }
+
+    fn look_up(&mut self, now: Time, name: Address) {
+        let lookup = self.lookups.entry(name.clone()).or_default();
+        if !lookup.running && now >= lookup.due {
+            lookup.due = now + LOOKUP_PERIOD;
+            match self.notifier.resolve(name) {
+                Ok(()) => lookup.running = true,
+                Err(error) => tracing::warn!("cannot start to look up a host name: {error}"),
+            }
+        }
+    }
+}
+
+/// Every key of `cluster.toml` and of the committee. Either may be the newer, so both count.
+fn listed_nodes(cluster: &Cluster, committee: &Committee) -> BTreeMap<LinkKey, Listed> {
+    let hosts = cluster.hosts.iter().map(|host| (&host.name, host.key));
+    let players = committee.players.iter().map(|player| (&player.name, player.key));
+    let dial = |name: &str| {
+        let host = cluster.hosts.iter().find(|host| host.name == name)?;
+        let takes_part = match committee.players.iter().find(|player| player.name == name) {
+            Some(player) => !player.standing.is_gone(),
+            None => host.role != Role::Observer,
+        };
+        takes_part.then(|| host.address.clone())
+    };
+    let listed = |name: &String| Listed { name: name.clone(), dial: dial(name) };
+    hosts.chain(players).map(|(name, key)| (key.link, listed(name))).collect()
+}
+
+/// The settings that a running process cannot change, in a form that compares.
+fn fixed_at_start(cluster: &Cluster, own: &Host) -> String {
+    format!("{:?}", (cluster.tuning, cluster.link, own.key, &own.address, own.emulation))
+}
