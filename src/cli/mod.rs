@@ -2,10 +2,17 @@
 
 mod frame;
 mod logging;
+mod table;
+#[cfg(test)]
+mod tests;
 
 // Setting up and administering
+mod assemble;
+mod check;
 mod founding;
 mod init;
+mod keygen;
+mod rejoin;
 
 // Running
 mod master;
@@ -33,6 +40,10 @@ struct Fl {
 enum Command {
     // Setting up and administering
     Init(init::Args),
+    Keygen(keygen::Args),
+    Assemble(assemble::Args),
+    Check(check::Args),
+    Rejoin(rejoin::Args),
     // Running
     Up(up::Args),
     Replica(replica::Args),
@@ -46,6 +57,10 @@ fn run(fl: Fl) -> anyhow::Result<()> {
     match fl.command {
         // Setting up and administering
         Command::Init(args) => init::run(args),
+        Command::Keygen(args) => keygen::run(args),
+        Command::Assemble(args) => assemble::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Rejoin(args) => rejoin::run(args),
         // Running
         Command::Up(args) => up::run(args),
         Command::Replica(args) => replica::run(args),

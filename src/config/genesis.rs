@@ -16,7 +16,7 @@ use crate::format::encode;
 /// A signed table's keys, each with the encoding of its value.
 type Fields = Vec<(&'static str, Vec<u8>)>;
 
-const CHECKSUM_BYTES: usize = 2;
+const CHECKSUM_BYTES: usize = 3;
 const CURE: &str = "restore it from the authority's copy. A running ledger's players, shares and \
                     keys change by `fl admin`";
 

@@ -55,15 +55,29 @@ impl Directory {
         self.make_key(&self.authority_key())
     }
 
+    /// Makes a participant, and saves its entry as `NAME.entry.toml` for its owner to hand over.
+    pub fn make_and_publish(
+        &self,
+        role: Role,
+        name: &str,
+        address: Address,
+        listen: Option<Address>,
+    ) -> Result<(Entry, PathBuf), Error> {
+        check_participant_name(name)?;
+        let path = self.0.join(format!("{name}.entry.toml"));
+        check_unused(&path)?;
+        let entry = self.make_participant(role, name, address, listen)?;
+        write_new(&path, &entry.to_string(), PUBLIC).map(|()| (entry, path))
+    }
+
     /// Makes a participant's key and data directory, and a replica's first client key.
-    pub fn make_participant(
+    pub(super) fn make_participant(
         &self,
         role: Role,
         name: &str,
         address: Address,
         listen: Option<Address>,
     ) -> Result<Entry, Error> {
-        check_participant_name(name)?;
         address.check_reachable().or_else(mistake)?;
         let (own, client) = (self.key(name), self.key(&format!("{name}.client")));
         [&own, &client, &self.data(name)].into_iter().try_for_each(|path| check_unused(path))?;
@@ -109,12 +123,6 @@ impl Directory {
         write_new(path, &text, PRIVATE).map(|()| key)
     }
 
-    /// Saves `entry` as `NAME.entry.toml`, for its owner to hand over.
-    pub fn save_entry(&self, entry: &Entry) -> Result<PathBuf, Error> {
-        let path = self.0.join(format!("{}.entry.toml", entry.name));
-        write_new(&path, &super::render::entry_file(entry), PUBLIC).map(|()| path)
-    }
-
     pub(super) fn save_cluster(&self, text: &str) -> Result<(), Error> {
         fs::create_dir_all(&self.0).map_err(|cause| Error::cannot_write(&self.0, cause))?;
         write_new(&self.cluster(), text, PUBLIC)
@@ -154,8 +162,11 @@ impl Directory {
 
 #[derive(Deserialize)]
 struct KeyFile {
-    public: toml::Value,
-    secret: toml::Value,
+    version: i64,
+    #[serde(default)]
+    public: String,
+    #[serde(default)]
+    secret: String,
 }
 
 /// Reads a key file, and warns if others could too.
@@ -174,14 +185,13 @@ pub fn read_key(path: &Path) -> Result<SecretKey, Error> {
 fn parse_key(path: &Path) -> Result<SecretKey, Error> {
     let cure = "put the key there, name its file with --key, or make one with `fl keygen`";
     let source = Source::read(path, cure)?;
-    // A parser's message could quote the secret, so only the version's is passed on.
+    // A parser's message could quote the secret, so it is not passed on.
     let damaged = || source.error("it is not a key file, or is damaged: restore it from a backup");
-    let KeyFile { public, secret } = toml::from_str(&source.text).map_err(|_| damaged())?;
-    source.parse::<serde::de::IgnoredAny>()?;
-    let seed = secret.as_str().and_then(|text| digits(text).ok()).ok_or_else(damaged)?;
-    let key = SecretKey::from_seed(&seed);
-    let intact = public.as_str().and_then(|text| text.parse().ok()) == Some(key.public());
-    if intact { Ok(key) } else { Err(damaged()) }
+    let KeyFile { version, public, secret } =
+        toml::from_str(&source.text).map_err(|_| damaged())?;
+    source.check_version(Some(version))?;
+    let key = SecretKey::from_seed(&digits(&secret).map_err(|_| damaged())?);
+    if public.parse().ok() == Some(key.public()) { Ok(key) } else { Err(damaged()) }
 }
 
 /// Fails if `path` holds anything. An empty directory, such as a mount point, does not count.

@@ -5,6 +5,7 @@
 mod address;
 mod assemble;
 mod cluster;
+mod edit;
 mod entry;
 mod genesis;
 mod init;
@@ -22,6 +23,7 @@ use std::path::Path;
 pub use address::Address;
 pub use assemble::{Knobs, assemble};
 pub use cluster::{Cluster, Host, Role};
+pub use edit::Edit;
 pub use entry::Entry;
 pub use init::{InitOptions, init};
 pub use keys::{Directory, read_key};

@@ -1,14 +1,14 @@
 //! Writes `cluster.toml` and entries for people to read and edit. No value needs escaping.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use humantime::format_duration;
 
 use super::{Entry, Knobs, Role, VERSION, genesis};
 use crate::format::configuration::Configuration;
 use crate::format::crypto::{PublicKey, Signature};
-use crate::link::Emulation;
-use crate::protocol::Pattern;
+use crate::link::{Emulation, Settings};
+use crate::protocol::{Pattern, Tuning};
 
 pub fn cluster(
     first: &Configuration,
@@ -40,8 +40,15 @@ pub fn cluster(
     tables.join("\n")
 }
 
-pub fn entry_file(entry: &Entry) -> String {
-    format!("# A FairLedger entry. It is public.\nversion = {VERSION}\n\n{}", host(entry, ""))
+/// An entry's file.
+impl Display for Entry {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            out,
+            "# A FairLedger entry. It is public.\nversion = {VERSION}\n\n{}",
+            host(self, "")
+        )
+    }
 }
 
 fn ledger(first: &Configuration, signature: &Signature) -> String {
@@ -89,7 +96,7 @@ fn tuning(Knobs { tuning, link, .. }: &Knobs) -> String {
     table
 }
 
-fn repair_lines(tuning: &crate::protocol::Tuning, link: &crate::link::Settings) -> Vec<String> {
+fn repair_lines(tuning: &Tuning, link: &Settings) -> Vec<String> {
     let span = |key, span| format!("{key} = \"{}\"\n", format_duration(span));
     let lines = [
         format!("repair_round_trips = {}\n", tuning.repair_round_trips),
@@ -139,7 +146,7 @@ pub fn host(entry: &Entry, signed_lines: &str) -> String {
     table
 }
 
-pub fn key_list(keys: &[PublicKey]) -> String {
+fn key_list(keys: &[PublicKey]) -> String {
     let lines: Vec<_> = keys.iter().map(|key| format!("    \"{key}\",\n")).collect();
     format!("[\n{}]", lines.concat())
 }

@@ -34,8 +34,13 @@ impl Source {
 
     /// The version is read first, since a newer file's keys would only look misspelt.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
-        match self.deserialize::<Versioned>()?.version {
-            Some(VERSION) => self.deserialize(),
+        self.check_version(self.deserialize::<Versioned>()?.version)?;
+        self.deserialize()
+    }
+
+    pub fn check_version(&self, version: Option<i64>) -> Result<(), Error> {
+        match version {
+            Some(VERSION) => Ok(()),
             Some(version) => Err(self.error(format_args!(
                 "it has format version {version}, and this program reads version {VERSION}: \
                  use the release that wrote it, or a later one"

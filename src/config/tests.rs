@@ -1,1 +1,261 @@
+use std::fs;
+use std::sync::LazyLock;
+use std::time::Duration;
 
+use proptest::prelude::*;
+
+use super::source::Source;
+use super::*;
+use crate::format::batch::Quota;
+use crate::format::fixture::authority_key;
+use crate::link::Emulation;
+use crate::protocol::Pattern;
+
+/// Five players with shares 2,1,1,1,1, one auditor and one observer.
+static SAMPLE: LazyLock<String> = LazyLock::new(|| {
+    let terms = Terms { shares: vec![2, 1, 1, 1, 1], ..Terms::default() };
+    let (_dir, cluster) = made(&InitOptions { observers: 1, terms, ..InitOptions::default() });
+    fs::read_to_string(cluster.path).unwrap()
+});
+
+fn made(options: &InitOptions) -> (tempfile::TempDir, Cluster) {
+    let dir = tempfile::tempdir().unwrap();
+    let cluster = init(dir.path(), options).unwrap();
+    (dir, cluster)
+}
+
+fn parse(text: String) -> Result<Cluster, Error> {
+    Cluster::parse(&Source { path: "cluster.toml".into(), text })
+}
+
+/// The index of the first line that sets `key` below the line `after`.
+fn index_of(after: &str, key: &str) -> usize {
+    let lines = SAMPLE.lines().enumerate().skip_while(|(_, line)| *line != after);
+    lines.filter(|(_, line)| line.starts_with(&format!("{key} = "))).map(|it| it.0).next().unwrap()
+}
+
+fn line_of(after: &str, key: &str) -> &'static str {
+    SAMPLE.lines().nth(index_of(after, key)).unwrap()
+}
+
+fn with_line(after: &str, key: &str, new: &str) -> String {
+    let mut lines: Vec<_> = SAMPLE.lines().collect();
+    lines[index_of(after, key)] = new;
+    lines.join("\n")
+}
+
+/// Checks that replacing a line is refused with that line's number and with `words`.
+#[track_caller]
+fn refused(after: &str, key: &str, new: &str, words: &str) {
+    let message = parse(with_line(after, key, new)).unwrap_err().to_string();
+    let line = format!("cluster.toml: line {}: ", index_of(after, key) + 1);
+    assert!(message.starts_with(&line) && message.contains(words), "{line}{words} / {message}");
+}
+
+const P0: &str = r#"name = "p0""#;
+const P1: &str = r#"name = "p1""#;
+const A0: &str = r#"name = "a0""#;
+
+#[test]
+fn an_edit_to_any_signed_field_is_refused_by_name() {
+    let key = format!("\"{}\"", authority_key().public());
+    let edits = [
+        ("[ledger]", "id", format!("\"{}\"", "ab".repeat(16))),
+        ("[ledger]", "founders", r#"["p1", "p0", "p2", "p3", "p4"]"#.into()),
+        ("[ledger]", "f", "2".into()),
+        ("[ledger]", "window", "8".into()),
+        ("[ledger]", "commit", "\"three-round\"".into()),
+        ("[ledger]", "t", "1".into()),
+        ("[ledger]", "trust_delta", "true".into()),
+        ("[ledger]", "authority", key.clone()),
+        (P1, "key", key.clone()),
+        (P1, "incarnation", "\"0000000000000001\"".into()),
+        (P1, "quota", "{ transactions = 2048, bytes = \"1MiB\" }".into()),
+        (A0, "key", key),
+    ];
+    for (table, field, value) in edits {
+        refused(table, field, &format!("{field} = {value}"), &format!("`{field}` of"));
+    }
+    refused("[ledger]", "f", "f = 3", "f = 3 is impossible with 5 players");
+}
+
+#[test]
+fn checksums_cannot_stand_in_for_the_signature() {
+    let mut first = (*parse(SAMPLE.clone()).unwrap().genesis).clone();
+    first.f = 2;
+    let forged = format!("checksums = \"{}\"", genesis::checksums(&genesis::ledger_fields(&first)));
+    let text = with_line("[ledger]", "checksums", &forged).replace("\nf = 1\n", "\nf = 2\n");
+    assert!(parse(text).unwrap_err().to_string().contains("`signature` does not match"));
+}
+
+#[test]
+fn addresses_clients_and_tuning_change_without_a_new_ledger() {
+    let client = authority_key().public();
+    let text = with_line(P1, "address", "address = \"Bank.example:9\"\nlisten = \"[::]:7\"")
+        .replacen("clients = [", &format!("clients = [\"{client}\","), 1)
+        .replace("\"direct\"", "\"relay:2\"");
+    let (before, after) = (parse(SAMPLE.clone()).unwrap(), parse(text).unwrap());
+    assert_eq!(before.genesis.hash(), after.genesis.hash());
+    assert_eq!(after.hosts[1].address.to_string(), "bank.example:9");
+    assert_eq!(after.bind_address(&after.hosts[1]).unwrap().to_string(), "[::]:7");
+    assert_eq!(after.tuning.pattern, Pattern::Relays(2));
+    let allows = |host: &Host| after.allowed_clients(host).contains(&client.link);
+    let allowing: Vec<_> = after.hosts.iter().filter(|it| allows(it)).map(|it| &it.name).collect();
+    assert_eq!(allowing, ["p0", "a0"]);
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line_and_its_cure() {
+    refused(P1, "address", "adress = \"h:1\"", "unknown key `adress`: did you mean `address`?");
+    refused("[tuning]", "mtu", "MTU = 1280", "did you mean `mtu`?");
+    refused("[tuning]", "mtu", "colour = 1", "the keys here are delta, pattern");
+    refused("[tuning]", "mtu", "[emulater]", "did you mean `emulator`?");
+    refused("[tuning]", "mtu", "mtu = 100", "mtu must be from 576");
+    refused("[tuning]", "delta", "delta = 2", "with a unit");
+    refused("[tuning]", "delta", "delta = \"0s\"", "delta must be from");
+    refused("[tuning]", "delta", "delta = “2s”", "plain quotes");
+    refused("[tuning]", "delta", "delta = 2s", "delta: ");
+    refused(P1, "address", "address = \"127.0.0.1\"", "not an address with a port");
+    refused(P1, "address", "address = \"0.0.0.0:1\"", "put a wildcard in `listen`");
+    refused(P1, "key", "key = \"abc\"", "128 hexadecimal digits");
+    refused(P1, "name", "name = \"../p1\"", "a name is 1 to 32 letters");
+}
+
+#[test]
+fn a_duplicate_name_key_or_address_names_both_holders() {
+    refused(P1, "name", "name = \"P0\"", "the name of player P0 is already the name of player p0");
+    refused(P1, "key", line_of(P0, "key"), "the key of player p1 is already the key of player p0");
+    refused(A0, "address", line_of(P0, "address"), "auditor a0, 127.0.0.1:7100, is already");
+}
+
+#[test]
+fn a_newer_version_is_named_before_its_unknown_keys() {
+    let text = SAMPLE.replace("version = 1", "version = 2\nnovelty = 1");
+    assert!(parse(text).unwrap_err().to_string().contains("format version 2"));
+}
+
+#[test]
+fn every_knob_survives_being_written() {
+    let mut knobs = Knobs::default();
+    knobs.tuning.delta = Duration::from_millis(1500);
+    knobs.tuning.pattern = Pattern::Alert;
+    knobs.tuning.epoch_period = Some(Duration::from_micros(2500));
+    knobs.tuning.repair_round_trips += 1;
+    knobs.link.mtu = 1280;
+    knobs.link.max_copies = 1;
+    knobs.link.copy_spacing *= 2;
+    knobs.link.reorder_window *= 3;
+    let delay = Duration::from_millis(20);
+    knobs.emulation = Emulation { delay, loss: 0.01, burst: 2.5, ..Emulation::default() };
+    let slow = Emulation { rate: Some(1_500_000), ..knobs.emulation };
+    knobs.own_emulation.push(("p1".into(), slow));
+    let (dir, _) = made(&InitOptions { players: 2, knobs: knobs.clone(), ..Default::default() });
+    let cluster = Cluster::load(dir.path()).unwrap();
+    assert_eq!(format!("{:?}", cluster.tuning), format!("{:?}", knobs.tuning));
+    assert_eq!(cluster.link, knobs.link);
+    assert_eq!([cluster.hosts[0].emulation, cluster.hosts[1].emulation], [knobs.emulation, slow]);
+}
+
+#[test]
+fn the_default_f_leaves_2f_plus_3_players_but_is_1_from_three_on() {
+    let defaults = [1, 2, 3, 4, 5, 6, 7, 10, 64].map(|players| Terms::default().f(players));
+    assert_eq!(defaults, [0, 0, 1, 1, 1, 1, 2, 3, 30]);
+}
+
+#[test]
+fn an_auditor_threshold_must_be_safe_and_within_reach() {
+    let check = |m, t, trust_delta| {
+        let terms = Terms { t: Some(t), trust_delta, ..Terms::default() };
+        terms.check(5, m).map_err(|error| error.to_string())
+    };
+    assert_eq!(check(4, 1, false), Ok(()));
+    assert_eq!(check(3, 1, true), Ok(()));
+    assert!(check(3, 1, false).unwrap_err().contains("cannot be met"));
+    assert!(check(2, 1, true).unwrap_err().contains("cannot be safe"));
+}
+
+#[test]
+fn quotas_are_in_exact_proportion_to_shares() {
+    let counts = |shares: &[u32]| {
+        let quotas = quotas(shares, DEFAULT_QUOTA).ok()?;
+        assert!(quotas.iter().copied().all(Quota::is_legal));
+        Some(quotas.iter().map(|quota| quota.transactions).collect::<Vec<_>>())
+    };
+    assert_eq!(counts(&[3, 1]), Some(vec![2046, 682]));
+    assert_eq!(counts(&[2_000_000, 1_000_000]), Some(vec![2048, 1024]));
+    assert_eq!(counts(&[1000, 1]), Some(vec![2000, 2]));
+    assert_eq!(counts(&[u32::MAX, 1]), None);
+    assert_eq!(counts(&[1, 0]), None);
+}
+
+#[test]
+fn hosts_may_be_ipv4_ipv6_or_names() {
+    let on = |host| Address::on(host, 7).map(|address| address.to_string()).ok();
+    assert_eq!(on("10.0.0.1").unwrap(), "10.0.0.1:7");
+    assert_eq!(on("::1").unwrap(), "[::1]:7");
+    assert_eq!(on("[::1]").unwrap(), "[::1]:7");
+    assert_eq!(on("[::1]:9").unwrap(), "[::1]:9");
+    assert_eq!(on(" node-1.example ").unwrap(), "node-1.example:7");
+    for bad in ["", "10.0.0", "10.0.0.256", "a b", "a\"b", "-a", "a:0", "a:65536"] {
+        assert_eq!(on(bad), None, "{bad}");
+    }
+}
+
+#[test]
+fn a_key_change_is_recorded_beside_the_signed_key_and_its_file_is_found() {
+    let (dir, first) = made(&InitOptions { players: 2, ..InitOptions::default() });
+    for _ in 0..2 {
+        let (_, key) = first.directory.make_further_key("p0", false).unwrap();
+        Edit::change_key(&first, "p0", key).unwrap().save().unwrap();
+        let cluster = Cluster::load(dir.path()).unwrap();
+        assert_eq!(cluster.genesis.hash(), first.genesis.hash());
+        assert_eq!(cluster.host_key(&cluster.hosts[0], None).unwrap().public(), key);
+        assert!(cluster.host_key(&cluster.hosts[0], Some(&cluster.directory.key("p0"))).is_err());
+    }
+    assert!(Edit::change_key(&first, "p0", first.hosts[1].key).is_err());
+}
+
+#[test]
+fn no_error_quotes_a_secret() {
+    let dir = tempfile::tempdir().unwrap();
+    let directory = Directory::new(dir.path());
+    directory.make_authority().unwrap();
+    let path = directory.authority_key();
+    let text = fs::read_to_string(&path).unwrap();
+    let secret = text.rsplit('"').nth(1).unwrap();
+    let flipped = secret.replacen(&secret[..1], if secret.starts_with('0') { "1" } else { "0" }, 1);
+    let damaged = [
+        text.replace('"', ""),
+        text.replace("secret = ", ""),
+        text.replace(secret, &flipped),
+        text.replace("version = 1", &format!("version = \"{secret}\"")),
+    ];
+    for text in damaged {
+        fs::write(&path, text).unwrap();
+        let message = read_key(&path).unwrap_err().to_string();
+        assert!(!message.contains(&secret[1..20]), "{message}");
+    }
+    fs::write(&path, &text).unwrap();
+    assert!(!Cluster::load(&path).unwrap_err().to_string().contains(&secret[..20]));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 200,
+        rng_seed: prop::test_runner::RngSeed::Fixed(1),
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn no_edit_panics_or_changes_the_first_configuration(
+        at in 0..SAMPLE.len(),
+        removed in 0..40usize,
+        inserted in "[\\[\\]\"=\n 0-9a-fé]{0,3}",
+    ) {
+        let mut text = SAMPLE.clone();
+        text.replace_range(at..(at + removed).min(text.len()), &inserted);
+        if let Ok(cluster) = parse(text) {
+            prop_assert_eq!(*cluster.genesis.hash(), *parse(SAMPLE.clone())?.genesis.hash());
+        }
+    }
+}

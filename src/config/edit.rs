@@ -1,0 +1,61 @@
+//! The edits to `cluster.toml` that follow from an order. Comments and layout are kept.
+
+use std::fs;
+
+use super::keys::stage;
+use super::schema::ClusterFile;
+use super::source::Source;
+use super::{Cluster, Entry, Error, render};
+use crate::format::crypto::PublicKey;
+
+/// A checked new text for `cluster.toml`.
+pub struct Edit(Source);
+
+impl Edit {
+    /// Lists a newcomer, unless it is listed already.
+    pub fn add(cluster: &Cluster, entry: &Entry) -> Result<Edit, Error> {
+        let mut source = Edit::source(cluster)?;
+        if !cluster.with_role(entry.role).any(|it| it.name == entry.name && it.key == entry.key) {
+            source.text = format!("{}\n\n{}", source.text.trim_end(), render::host(entry, ""));
+        }
+        Edit::checked(source)
+    }
+
+    /// Sets a player's `current_key`.
+    pub fn change_key(cluster: &Cluster, name: &str, key: PublicKey) -> Result<Edit, Error> {
+        let mut source = Edit::source(cluster)?;
+        let file: ClusterFile = source.parse()?;
+        let table = file.player.iter().find(|table| table.get_ref().name.0 == name);
+        let table = table.ok_or_else(|| source.error(format_args!("it lists no player {name}")))?;
+        let place = match table.get_ref().current_key {
+            Some(_) => source.key_after(&table.span(), "current_key"),
+            None => {
+                let start = source.key_after(&table.span(), "address").start;
+                start..start
+            }
+        };
+        source.text.replace_range(place, &format!("current_key = \"{key}\"\n"));
+        Edit::checked(source)
+    }
+
+    pub fn save(self) -> Result<(), Error> {
+        let Source { path, text } = self.0;
+        let replace = || {
+            let path = path.canonicalize()?;
+            let staged = stage(&path, &text, fs::metadata(&path)?.permissions())?;
+            staged.persist(&path).map_err(|failure| failure.error)
+        };
+        replace().map(drop).map_err(|cause| Error::cannot_write(&path, cause))
+    }
+
+    fn source(cluster: &Cluster) -> Result<Source, Error> {
+        Source::read(&cluster.path, "put it back")
+    }
+
+    fn checked(source: Source) -> Result<Edit, Error> {
+        match Cluster::parse(&source) {
+            Ok(_) => Ok(Edit(source)),
+            Err(error) => Err(Error::Mistake(format!("the order would spoil {error}"))),
+        }
+    }
+}
