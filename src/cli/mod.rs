@@ -21,6 +21,7 @@ mod serving;
 mod up;
 
 // Using and checking
+mod client;
 
 // Experimenting
 
@@ -49,6 +50,7 @@ enum Command {
     Replica(replica::Args),
     Master(master::Args),
     // Using and checking
+    Client(client::Args),
 
     // Experimenting
 }
@@ -66,6 +68,7 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         Command::Replica(args) => replica::run(args),
         Command::Master(args) => master::run(args),
         // Using and checking
+        Command::Client(args) => client::run(args),
 
         // Experimenting
     }
@@ -77,6 +80,10 @@ pub fn replica() -> ExitCode {
 
 pub fn master() -> ExitCode {
     frame::main("fl-master", master::run)
+}
+
+pub fn client() -> ExitCode {
+    frame::main("fl-client", client::run)
 }
 
 pub fn fl() -> ExitCode {

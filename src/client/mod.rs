@@ -1,3 +1,174 @@
-//! Appending to a ledger and reading it.
+//! Appending to a ledger and reading it, through one player's replica.
+//!
+//! ```no_run
+//! use fairledger::client::{Client, Selection};
+//!
+//! let client = Client::open("ledger/cluster.toml", "p0")?;
+//! let receipt = client.append(b"alice pays bob 5")?;
+//! println!("committed at position {}", receipt.position());
+//!
+//! for entry in client.read(Selection::last(10).fresh())? {
+//!     let entry = entry?;
+//!     println!("{} from {}: {:?}", entry.position(), entry.player(), entry.data());
+//! }
+//! # Ok::<(), fairledger::client::Error>(())
+//! ```
+//!
+//! A client's transactions are committed once each and in the order submitted, through lost
+//! datagrams, restarts and reconfigurations. Reads trust nothing but the first configuration,
+//! which is in `cluster.toml`.
+#![warn(missing_docs)]
 
 pub(crate) mod appender;
+pub(crate) mod archive;
+pub(crate) mod connection;
+mod error;
+mod pending;
+mod pipeline;
+mod proof_file;
+mod reader;
+mod selection;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::{LockResult, OnceLock, PoisonError};
+use std::time::Duration;
+
+use archive::Archive;
+use connection::Server;
+pub use error::{Error, ErrorKind};
+pub use pending::{Pending, Receipt};
+use pipeline::Pipeline;
+pub use reader::Reader;
+pub use selection::{Entry, Selection};
+
+use crate::config::Cluster;
+use crate::format::configuration::Committee;
+use crate::proof::Lineage;
+
+/// The longest transaction: 64 KiB.
+pub const MAX_TRANSACTION_BYTES: usize = crate::format::batch::MAX_TRANSACTION_BYTES;
+
+/// Settings for [`Client::open_with`].
+///
+/// ```
+/// use std::time::Duration;
+/// use fairledger::client::Options;
+///
+/// let options = Options::default().timeout(Duration::from_secs(5)).key_file("teller.key");
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    timeout: Duration,
+    key_file: Option<PathBuf>,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options { timeout: Duration::from_secs(30), key_file: None }
+    }
+}
+
+impl Options {
+    /// How long to go on with no progress before giving up. The default is 30 seconds.
+    pub fn timeout(self, timeout: Duration) -> Options {
+        Options { timeout, ..self }
+    }
+
+    /// The client's private key. By default it is looked for in `keys/` beside `cluster.toml`.
+    pub fn key_file(self, path: impl Into<PathBuf>) -> Options {
+        Options { key_file: Some(path.into()), ..self }
+    }
+}
+
+/// A client of one player or observer. Threads may share it.
+///
+/// Once it has given up on a transaction it refuses all later ones, so that none is committed
+/// after a gap: open a new client to go on. Dropping it waits for what has been submitted.
+pub struct Client {
+    pub(crate) server: Server,
+    genesis: Committee,
+    pipeline: OnceLock<Result<Pipeline, Error>>,
+}
+
+impl Client {
+    /// Reads `cluster.toml` and the key of a client of `player`. It sends nothing yet.
+    pub fn open(config: impl AsRef<Path>, player: &str) -> Result<Client, Error> {
+        Client::open_with(config, player, Options::default())
+    }
+
+    /// Like [`open`](Client::open), with other settings than the defaults.
+    pub fn open_with(
+        config: impl AsRef<Path>,
+        player: &str,
+        options: Options,
+    ) -> Result<Client, Error> {
+        let cluster = Cluster::load(config.as_ref()).map_err(Error::config)?;
+        let host = cluster.replica(player).map_err(Error::config)?;
+        let key = cluster.client_key(host, options.key_file.as_deref()).map_err(Error::config)?;
+        host.address.resolve().map_err(Error::config)?;
+        let server = Server::new(&cluster, host, key, options.timeout);
+        Ok(Client { server, genesis: cluster.genesis, pipeline: OnceLock::new() })
+    }
+
+    /// Blocks until the transaction is committed, and says where.
+    ///
+    /// After an error, [`Error::is_outcome_unknown`] tells whether it may be committed anyway.
+    pub fn append(&self, transaction: impl AsRef<[u8]>) -> Result<Receipt, Error> {
+        self.submit(transaction)?.wait()
+    }
+
+    /// Sends a transaction without waiting for its commit. It blocks only while 16 MiB are waiting.
+    ///
+    /// ```no_run
+    /// # let client = fairledger::client::Client::open("ledger/cluster.toml", "p0")?;
+    /// let submit = |number| client.submit(format!("payment {number}"));
+    /// for pending in (0..1000).map(submit).collect::<Result<Vec<_>, _>>()? {
+    ///     println!("{}", pending.wait()?.position());
+    /// }
+    /// # Ok::<(), fairledger::client::Error>(())
+    /// ```
+    pub fn submit(&self, transaction: impl AsRef<[u8]>) -> Result<Pending, Error> {
+        let transaction = transaction.as_ref();
+        if transaction.len() > MAX_TRANSACTION_BYTES {
+            let message = format_args!(
+                "a transaction of {} bytes is over the limit of {MAX_TRANSACTION_BYTES} (64 KiB)",
+                transaction.len()
+            );
+            return Err(Error::new(ErrorKind::TooLarge, message));
+        }
+        let pipeline = self.pipeline.get_or_init(|| Pipeline::start(self.server.clone()));
+        pipeline.as_ref().map_err(Error::clone)?.submit(transaction)
+    }
+
+    /// Starts a verified read, over a link of its own.
+    pub fn read(&self, selection: Selection) -> Result<Reader, Error> {
+        let archive = Archive::open(self.server.clone())?;
+        Reader::open(archive, Lineage::new(self.genesis.clone()), selection)
+    }
+
+    /// Every transaction from `position` on, as it is committed, without end.
+    ///
+    /// ```no_run
+    /// # let client = fairledger::client::Client::open("ledger/cluster.toml", "p0")?;
+    /// for entry in client.subscribe(0)? {
+    ///     println!("{:?}", entry?.data());
+    /// }
+    /// # Ok::<(), fairledger::client::Error>(())
+    /// ```
+    pub fn subscribe(&self, position: u64) -> Result<Reader, Error> {
+        self.read(Selection::starting_at(position).follow())
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Client").field("player", &self.server.host.name).finish_non_exhaustive()
+    }
+}
+
+/// No lock here is held across a step that could leave its data half changed.
+fn unpoisoned<T>(result: LockResult<T>) -> T {
+    result.unwrap_or_else(PoisonError::into_inner)
+}

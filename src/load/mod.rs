@@ -1,5 +1,46 @@
 //! The load generator, for any protocol's client.
+//!
+//! It shares its cores with the replicas, so it works by runs: nothing but eight bytes is written
+//! per transaction, and one histogram entry stands for all that left and returned together.
 
+mod generator;
+pub mod histogram;
+mod plan;
+mod report;
 mod submitter;
+mod tally;
+#[cfg(test)]
+mod tests;
 
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use generator::Generator;
+pub use plan::Plan;
+pub use report::{Latency, Measurement, Report, Timeline};
 pub use submitter::Submitter;
+
+use crate::runtime::{EventLoop, SignalFlag};
+
+const INTERRUPT_CHECK: Duration = Duration::from_millis(100);
+
+/// Loads a client until the plan is carried out, it gives up, or `interrupt` is raised.
+pub fn run(
+    event_loop: &mut EventLoop,
+    submitter: impl Submitter,
+    plan: &Plan,
+    interrupt: &SignalFlag,
+) -> io::Result<Measurement> {
+    let (now, wall_clock) = (event_loop.now(), SystemTime::now());
+    let delay = plan.start_at.and_then(|at| at.duration_since(wall_clock).ok());
+    let earliest = now + delay.unwrap_or_default();
+    let mut generator = Generator::new(submitter, plan.clone(), earliest, fastrand::u64(..));
+    while !generator.is_done() {
+        event_loop.turn(&mut generator, Some(INTERRUPT_CHECK))?;
+        if interrupt.is_raised() {
+            generator.stop(event_loop.now(), "interrupted".into());
+        }
+    }
+    event_loop.close();
+    Ok(generator.finish(|time| wall_clock + time.since(now)))
+}

@@ -1,6 +1,7 @@
 //! What the load generator needs of a protocol's client.
 
-use crate::client::appender::{Appender, Ending};
+use crate::client::Error;
+use crate::client::appender::Appender;
 use crate::format::batch::Packed;
 use crate::format::time::Time;
 use crate::link::Node;
@@ -30,6 +31,6 @@ impl Submitter for Appender {
     }
 
     fn failure(&self) -> Option<String> {
-        self.ending().map(|ending: Ending| format!("{ending:?}"))
+        self.ending().map(|ending| Error::ended("the replica", ending).to_string())
     }
 }

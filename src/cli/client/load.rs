@@ -1,0 +1,46 @@
+//! `load`, for this protocol's client and for the baseline's.
+
+use anyhow::{Result, bail};
+use libc::{SIGINT, SIGTERM};
+
+use crate::cli::{note, print, usage};
+use crate::client::Client;
+use crate::client::appender::Appender;
+use crate::format::crypto::random;
+use crate::load::{self, Plan, Submitter, histogram};
+use crate::runtime::{EventLoop, SignalFlag, keep_freed_memory};
+
+#[derive(clap::Args)]
+#[group(id = "load")]
+pub struct Args {
+    #[command(flatten)]
+    plan: Plan,
+    /// Succeed whatever the report says: `fl bench` judges its loads together
+    #[arg(long, hide = true)]
+    report_only: bool,
+}
+
+pub(super) fn run(client: &Client, args: &Args) -> Result<()> {
+    let appender = Appender::new(client.server.peer(), u64::from_le_bytes(random()?));
+    measure(&mut client.server.dial()?, appender, args)
+}
+
+/// Loads `submitter`, whose servers `event_loop` dials, and prints and saves the results.
+pub fn measure(event_loop: &mut EventLoop, submitter: impl Submitter, args: &Args) -> Result<()> {
+    let plan = &args.plan;
+    plan.check().map_err(usage)?;
+    plan.histogram.as_deref().map(histogram::check_prefix).transpose().map_err(usage)?;
+    keep_freed_memory();
+    let measurement = load::run(event_loop, submitter, plan, &SignalFlag::on(&[SIGINT, SIGTERM])?)?;
+    let report = &measurement.report;
+    let saved = plan.histogram.as_deref().map(|prefix| measurement.save(prefix)).transpose();
+    let printed = if plan.json { print(serde_json::to_string(report)?) } else { print(report) };
+    saved?;
+    if let Some(failure) = report.failure().filter(|_| !args.report_only) {
+        bail!(failure);
+    }
+    if report.failed > 0 {
+        note(format_args!("{} transactions were not acknowledged in time", report.failed));
+    }
+    Ok(printed?)
+}

@@ -1,0 +1,204 @@
+//! A client's link to one replica or auditor, for blocking questions and answers.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use humantime::format_duration;
+
+use super::{Error, ErrorKind};
+use crate::config::{Cluster, Host};
+use crate::format::crypto::{SecretKey, random};
+use crate::format::ids::LedgerId;
+use crate::format::time::Time;
+use crate::link::{Emulation, Endpoint, Event, Network, Node, Peer, Settings};
+use crate::runtime::{EventLoop, Socket};
+use crate::wire::Message;
+
+/// After so long with no part of an answer, the question is put again over a new link.
+const SILENCE: Duration = Duration::from_secs(3);
+
+/// Whom to dial, as whom, and how long to wait for it.
+#[derive(Clone, Debug)]
+pub struct Server {
+    pub host: Host,
+    pub timeout: Duration,
+    key: SecretKey,
+    ledger: LedgerId,
+    settings: Settings,
+}
+
+impl Server {
+    /// `key` is one that `host` takes as a client's.
+    pub fn new(cluster: &Cluster, host: &Host, key: SecretKey, timeout: Duration) -> Server {
+        let (ledger, settings) = (cluster.genesis.ledger, cluster.link);
+        Server { host: host.clone(), timeout, key, ledger, settings }
+    }
+
+    pub fn peer(&self) -> Peer {
+        Peer::Node(self.host.key.link)
+    }
+
+    /// A loop on a socket of its own, whose turns dial the server.
+    pub fn dial(&self) -> Result<EventLoop, Error> {
+        let mut event_loop = random()
+            .map(|seed| Endpoint::new(&self.key, self.ledger, self.settings, seed))
+            .and_then(|it| EventLoop::new(Socket::for_client()?, it, Emulation::default()))
+            .map_err(|cause| Error::io("cannot open a socket", cause))?;
+        let address = self.host.address.resolve().map_err(Error::config)?;
+        event_loop.endpoint().dial_server(self.host.key.link, address);
+        Ok(event_loop)
+    }
+
+    /// Keeps a name that has moved in step. A failed look-up leaves the old address in use.
+    pub fn look_up_again(&self, event_loop: &mut EventLoop) {
+        if let Ok(address) = self.host.address.resolve() {
+            event_loop.endpoint().dial_server(self.host.key.link, address);
+        }
+    }
+
+    /// What to report when the timeout has passed with no progress.
+    pub fn timed_out(&self, connected: bool) -> Error {
+        let (Host { name, address, .. }, span) = (&self.host, format_duration(self.timeout));
+        if connected {
+            let message = format_args!(
+                "{name} is connected, but nothing came through for {span}: `fl status` shows \
+                 whom the ledger is waiting for"
+            );
+            return Error::new(ErrorKind::Stalled, message);
+        }
+        let message = format_args!(
+            "{name} at {address} did not answer for {span}: check that it is running, that UDP \
+             reaches it, and that its cluster.toml is of this ledger and lists this client's key"
+        );
+        Error::new(ErrorKind::Unreachable, message)
+    }
+}
+
+/// Keeps one turn's events for the blocked caller.
+#[derive(Default)]
+struct Inbox(VecDeque<Event>);
+
+impl Node for Inbox {
+    fn handle_event(&mut self, _now: Time, event: Event, _network: &mut dyn Network) {
+        self.0.push_back(event);
+    }
+
+    fn advance(&mut self, _now: Time, _network: &mut dyn Network) {}
+
+    fn deadline(&self) -> Option<Time> {
+        None
+    }
+}
+
+/// It does its I/O on the caller's thread, and only during a call.
+pub struct Connection {
+    server: Server,
+    event_loop: EventLoop,
+    inbox: Inbox,
+}
+
+impl Connection {
+    /// Sends nothing yet.
+    pub fn open(server: Server) -> Result<Connection, Error> {
+        Ok(Connection { event_loop: server.dial()?, server, inbox: Inbox::default() })
+    }
+
+    pub fn server(&self) -> &Server {
+        &self.server
+    }
+
+    /// Puts a question, again if need be, until `accept` takes a message for its answer.
+    pub fn ask<T>(
+        &mut self,
+        question: &Message,
+        mut accept: impl FnMut(Message) -> Option<T>,
+    ) -> Result<T, Error> {
+        let start = Instant::now();
+        let mut connected = false;
+        loop {
+            let left = self.server.timeout.saturating_sub(start.elapsed());
+            self.send(question);
+            if let Some(answer) = self.listen(Some(question), left.min(SILENCE), &mut accept)? {
+                return Ok(answer);
+            }
+            connected |= self.event_loop.endpoint().path(self.server.peer()).connected;
+            let timed_out = start.elapsed() >= self.server.timeout;
+            // Late answers to the old question stay behind on the old link.
+            self.redial();
+            if timed_out {
+                return Err(self.server.timed_out(connected));
+            }
+        }
+    }
+
+    /// A further part of the last answer, or `None` if that has broken off.
+    pub fn more<T>(
+        &mut self,
+        accept: impl FnMut(Message) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let part = self.listen(None, self.server.timeout.min(SILENCE), accept)?;
+        if part.is_none() {
+            self.redial();
+        }
+        Ok(part)
+    }
+
+    /// Does nothing while the link is down: `listen` makes up for that.
+    pub fn send(&mut self, message: &Message) {
+        let (endpoint, peer) = (self.event_loop.endpoint(), self.server.peer());
+        if endpoint.path(peer).connected {
+            self.inbox.0.retain(|event| matches!(event, Event::Message(..)));
+            message.clone().send(endpoint, peer);
+        }
+    }
+
+    /// Waits for an answer to what was sent, and repeats `question` on each new link. It gives up
+    /// after `patience`, or while a long answer is still arriving, after the timeout.
+    pub fn listen<T>(
+        &mut self,
+        question: Option<&Message>,
+        patience: Duration,
+        mut accept: impl FnMut(Message) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let start = self.event_loop.now();
+        let mut pause = Some(patience);
+        loop {
+            while let Some(event) = self.inbox.0.pop_front() {
+                match event {
+                    Event::Connected(_) => match question {
+                        Some(question) => self.send(question),
+                        None => return Ok(None),
+                    },
+                    Event::Message(_, bytes) => {
+                        if let Some(answer) = Message::decode(bytes).ok().and_then(&mut accept) {
+                            return Ok(Some(answer));
+                        }
+                    }
+                    Event::Closed(_) => {}
+                }
+            }
+            if pause.is_none() {
+                return Ok(None);
+            }
+            let turn = self.event_loop.turn(&mut self.inbox, pause);
+            turn.map_err(|cause| Error::io("the socket failed", cause))?;
+            let heard = self.event_loop.endpoint().path(self.server.peer()).bulk_received_at;
+            let end = (heard.max(start) + patience).min(start + self.server.timeout.max(patience));
+            pause = Some(end.since(self.event_loop.now())).filter(|left| !left.is_zero());
+        }
+    }
+
+    /// If no new socket or address is to be had, the old link is better than none.
+    fn redial(&mut self) {
+        if let Ok(event_loop) = self.server.dial() {
+            std::mem::replace(&mut self.event_loop, event_loop).close();
+            self.inbox.0.clear();
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.event_loop.close();
+    }
+}

@@ -1,0 +1,91 @@
+//! What can go wrong, and what that means for a transaction.
+
+use std::fmt::Display;
+use std::io;
+
+use super::appender::Ending;
+use crate::config;
+use crate::format::configuration::Standing;
+
+/// The kind of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// `cluster.toml`, the player's name or the key is wrong.
+    Configuration,
+    /// The transaction is longer than [`MAX_TRANSACTION_BYTES`](super::MAX_TRANSACTION_BYTES).
+    TooLarge,
+    /// The replica did not answer within the timeout.
+    Unreachable,
+    /// The replica answers, but the ledger did not get further within the timeout.
+    Stalled,
+    /// The replica has forgotten this client's session.
+    SessionExpired,
+    /// The replica takes no transactions: it is an observer, or was expelled or removed.
+    NotAPlayer,
+    /// The replica's answer is not what the committee signed.
+    Forged,
+    /// The replica no longer has, or cannot read, that part of the ledger.
+    Unavailable,
+    /// A socket, a thread or a file failed on this machine.
+    Io,
+}
+
+/// A failure, with a message that names its cause.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}{}", if *outcome_unknown { " (outcome unknown)" } else { "" })]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    outcome_unknown: bool,
+}
+
+impl Error {
+    /// What kind of failure this is.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Whether the transaction was sent, so that it may be committed, now or later.
+    ///
+    /// If this is false, it is not committed and never will be, and it is safe to append it again.
+    pub fn is_outcome_unknown(&self) -> bool {
+        self.outcome_unknown
+    }
+
+    pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Error {
+        Error { kind, message: message.to_string(), outcome_unknown: false }
+    }
+
+    pub(crate) fn with_outcome_unknown(&self, outcome_unknown: bool) -> Error {
+        Error { outcome_unknown, ..self.clone() }
+    }
+
+    pub(crate) fn io(what: impl Display, cause: io::Error) -> Error {
+        Error::new(ErrorKind::Io, format_args!("{what}: {cause}"))
+    }
+
+    pub(crate) fn config(error: config::Error) -> Error {
+        match error {
+            config::Error::Mistake(message) => Error::new(ErrorKind::Configuration, message),
+            config::Error::Failure(message) => Error::new(ErrorKind::Io, message),
+        }
+    }
+
+    pub(crate) fn ended(replica: &str, ending: Ending) -> Error {
+        let Ending::NotAPlayer(standing) = ending else {
+            let message = format_args!("the session expired: {replica} has forgotten it");
+            return Error::new(ErrorKind::SessionExpired, message);
+        };
+        let state = match standing {
+            None => "is an observer",
+            Some(Standing::Expelled) => "was expelled from the committee",
+            Some(Standing::Removed) => "was removed from the committee",
+            Some(_) => "is not in the committee now",
+        };
+        Error::new(
+            ErrorKind::NotAPlayer,
+            format_args!("{replica} {state} and takes no transactions"),
+        )
+    }
+}

@@ -1,0 +1,112 @@
+//! A transaction on its way, and its receipt.
+
+use std::fmt;
+use std::sync::{Arc, Condvar, Mutex};
+use std::time::Duration;
+
+use super::appender::Commit;
+use super::{Error, unpoisoned};
+
+/// Where a transaction was committed, by its player's word. A read proves it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Receipt {
+    position: u64,
+    epoch: u64,
+}
+
+impl Receipt {
+    /// The transaction's place in the ledger, counted from 0.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The epoch that committed it.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+}
+
+/// A transaction that was [submitted](super::Client::submit). Dropping this does not cancel it.
+#[must_use = "only `wait` tells whether the transaction was committed"]
+pub struct Pending {
+    group: Arc<Group>,
+    offset: u64,
+}
+
+impl Pending {
+    pub(super) fn new(group: Arc<Group>, offset: u64) -> Pending {
+        Pending { group, offset }
+    }
+
+    /// Blocks until the transaction is committed, or the client gives up.
+    pub fn wait(self) -> Result<Receipt, Error> {
+        let mut fate = unpoisoned(self.group.fate.lock());
+        loop {
+            match fate.outcome(self.offset) {
+                Some(outcome) => return outcome,
+                None => fate = unpoisoned(self.group.changed.wait(fate)),
+            }
+        }
+    }
+
+    /// Like [`wait`](Pending::wait), but gives `None` if `limit` passes first.
+    pub fn wait_for(&self, limit: Duration) -> Option<Result<Receipt, Error>> {
+        let fate = unpoisoned(self.group.fate.lock());
+        if let Some(outcome) = fate.outcome(self.offset) {
+            return Some(outcome);
+        }
+        let is_open = |fate: &mut Fate| fate.outcome(self.offset).is_none();
+        let (fate, _) = unpoisoned(self.group.changed.wait_timeout_while(fate, limit, is_open));
+        fate.outcome(self.offset)
+    }
+}
+
+impl fmt::Debug for Pending {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Pending").finish_non_exhaustive()
+    }
+}
+
+/// Consecutive transactions share one record of their fate, which goes with their last `Pending`.
+#[derive(Default)]
+pub(super) struct Group {
+    fate: Mutex<Fate>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Fate {
+    first: u64,
+    commits: Vec<Commit>,
+    /// With the first number that was never sent.
+    failure: Option<(Error, u64)>,
+}
+
+impl Fate {
+    fn outcome(&self, offset: u64) -> Option<Result<Receipt, Error>> {
+        let number = self.first + offset;
+        let holder = self.commits.partition_point(|commit| commit.numbers.end <= number);
+        if let Some(commit) = self.commits.get(holder) {
+            let position = commit.position(number)?;
+            return Some(Ok(Receipt { position: position.0, epoch: commit.epoch().0 }));
+        }
+        let (failure, unsent) = self.failure.as_ref()?;
+        Some(Err(failure.with_outcome_unknown(number < *unsent)))
+    }
+}
+
+impl Group {
+    pub fn number_from(&self, first: u64) {
+        unpoisoned(self.fate.lock()).first = first;
+    }
+
+    pub fn commit(&self, commit: Commit) {
+        unpoisoned(self.fate.lock()).commits.push(commit);
+        self.changed.notify_all();
+    }
+
+    pub fn fail(&self, failure: &Error, unsent: u64) {
+        unpoisoned(self.fate.lock()).failure = Some((failure.clone(), unsent));
+        self.changed.notify_all();
+    }
+}

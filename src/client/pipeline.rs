@@ -1,0 +1,209 @@
+//! The thread that drives the appender, and the queue between it and the callers.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Condvar, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::appender::Appender;
+use super::connection::Server;
+use super::pending::{Group, Pending};
+use super::{Error, ErrorKind, unpoisoned};
+use crate::format::batch::Packed;
+use crate::format::crypto::random;
+use crate::link::Network;
+use crate::runtime::{EventLoop, Waker};
+
+/// Below a replica's limit for one session, so that a lone client is never pushed back.
+const MAX_WAITING_BYTES: usize = 16 << 20;
+/// Counted for each transaction besides its length, so that tiny ones are bounded too.
+const OVERHEAD_BYTES: usize = 32;
+const GROUP_BYTES: usize = 96 << 10;
+/// A session that rests so long is replaced, as the replica may have forgotten it.
+const SESSION_REST: Duration = Duration::from_secs(10);
+const LOOK_UP_PERIOD: Duration = Duration::from_secs(3);
+
+/// Transactions that were submitted between two turns of the loop.
+#[derive(Default)]
+struct Staged {
+    packed: Vec<u8>,
+    count: u64,
+    weight: usize,
+    group: Arc<Group>,
+}
+
+#[derive(Default)]
+struct Queue {
+    staged: Vec<Staged>,
+    waiting_bytes: usize,
+    failure: Option<Error>,
+    closing: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    room: Condvar,
+}
+
+pub struct Pipeline {
+    shared: Arc<Shared>,
+    waker: Waker,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Pipeline {
+    pub fn start(server: Server) -> Result<Pipeline, Error> {
+        let (shared, event_loop) = (Arc::<Shared>::default(), server.dial()?);
+        let waker = event_loop.waker();
+        let appender = new_session(&server)?;
+        let flying = VecDeque::new();
+        let driver = Driver { server, event_loop, appender, flying, shared: Arc::clone(&shared) };
+        let thread = thread::Builder::new().name("fairledger".into()).spawn(|| driver.run());
+        let thread = thread.map_err(|cause| Error::io("cannot start a thread", cause))?;
+        Ok(Pipeline { shared, waker, thread: Some(thread) })
+    }
+
+    pub fn submit(&self, transaction: &[u8]) -> Result<Pending, Error> {
+        let is_full =
+            |it: &mut Queue| it.waiting_bytes >= MAX_WAITING_BYTES && it.failure.is_none();
+        let queue = unpoisoned(self.shared.queue.lock());
+        let mut queue = unpoisoned(self.shared.room.wait_while(queue, is_full));
+        if let Some(failure) = &queue.failure {
+            return Err(failure.clone());
+        }
+        let weight = transaction.len() + OVERHEAD_BYTES;
+        queue.waiting_bytes += weight;
+        let mut staged = queue.staged.pop_if(|it| it.weight < GROUP_BYTES).unwrap_or_default();
+        let pending = Pending::new(Arc::clone(&staged.group), staged.count);
+        Packed::push(&mut staged.packed, transaction);
+        (staged.count, staged.weight) = (staged.count + 1, staged.weight + weight);
+        queue.staged.push(staged);
+        drop(queue);
+        self.waker.wake();
+        Ok(pending)
+    }
+}
+
+impl Drop for Pipeline {
+    fn drop(&mut self) {
+        unpoisoned(self.shared.queue.lock()).closing = true;
+        self.waker.wake();
+        if let Some(thread) = self.thread.take() {
+            // A panic there has been printed already.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn new_session(server: &Server) -> Result<Appender, Error> {
+    let bytes = random().map_err(|cause| Error::io("cannot open a session", cause))?;
+    Ok(Appender::new(server.peer(), u64::from_le_bytes(bytes)))
+}
+
+/// A group that the appender has, up to the number `end`.
+struct Flying {
+    end: u64,
+    weight: usize,
+    group: Arc<Group>,
+}
+
+struct Driver {
+    server: Server,
+    event_loop: EventLoop,
+    appender: Appender,
+    flying: VecDeque<Flying>,
+    shared: Arc<Shared>,
+}
+
+impl Driver {
+    fn run(mut self) {
+        if let Err(failure) = self.drive() {
+            self.fail(&failure);
+        }
+        self.event_loop.close();
+    }
+
+    fn drive(&mut self) -> Result<(), Error> {
+        let mut busy_at = self.event_loop.now();
+        let mut looked_up_at = busy_at;
+        loop {
+            let (staged, closing) = {
+                let mut queue = unpoisoned(self.shared.queue.lock());
+                (std::mem::take(&mut queue.staged), queue.closing)
+            };
+            let (now, has_news) = (self.event_loop.now(), !staged.is_empty());
+            if has_news && self.flying.is_empty() && now.since(busy_at) > SESSION_REST {
+                self.appender = new_session(&self.server)?;
+            }
+            staged.into_iter().for_each(|staged| self.launch(staged));
+            let Some(since) = self.appender.waiting_since() else {
+                if closing {
+                    return Ok(());
+                }
+                self.turn(None)?;
+                continue;
+            };
+            busy_at = now;
+            let connected = self.event_loop.endpoint().path(self.server.peer()).connected;
+            let left = self.server.timeout.checked_sub(now.since(since));
+            let left = left.ok_or_else(|| self.server.timed_out(connected))?;
+            if !connected && now.since(looked_up_at) > LOOK_UP_PERIOD {
+                self.server.look_up_again(&mut self.event_loop);
+                looked_up_at = now;
+            }
+            self.turn(Some(if has_news { Duration::ZERO } else { left }))?;
+        }
+    }
+
+    fn launch(&mut self, Staged { packed, weight, group, .. }: Staged) {
+        let transactions = Packed::parse(packed.into()).expect("`Client::submit` checks sizes");
+        let numbers = self.appender.submit(self.event_loop.now(), transactions);
+        group.number_from(numbers.start);
+        self.flying.push_back(Flying { end: numbers.end, weight, group });
+    }
+
+    fn turn(&mut self, max_wait: Option<Duration>) -> Result<(), Error> {
+        let turn = self.event_loop.turn(&mut self.appender, max_wait);
+        let mut freed = 0;
+        while let Some(commit) = self.appender.poll_commit() {
+            while let Some(Flying { end, weight, group }) = self.flying.front() {
+                let end = *end;
+                group.commit(commit.clone());
+                if end <= commit.numbers.end {
+                    freed += weight;
+                    self.flying.pop_front();
+                }
+                if end >= commit.numbers.end {
+                    break;
+                }
+            }
+        }
+        if freed > 0 {
+            unpoisoned(self.shared.queue.lock()).waiting_bytes -= freed;
+            self.shared.room.notify_all();
+        }
+        turn.map_err(|cause| Error::io("the socket failed", cause))?;
+        match self.appender.ending() {
+            Some(ending) => Err(Error::ended(&self.server.host.name, ending)),
+            None => Ok(()),
+        }
+    }
+
+    fn fail(&mut self, failure: &Error) {
+        let mut queue = unpoisoned(self.shared.queue.lock());
+        let failure = queue.failure.get_or_insert_with(|| failure.clone()).clone();
+        for flying in self.flying.drain(..) {
+            flying.group.fail(&failure, self.appender.ever_sent());
+        }
+        queue.staged.drain(..).for_each(|staged| staged.group.fail(&failure, 0));
+        self.shared.room.notify_all();
+    }
+}
+
+/// Leaves no caller waiting, even after a panic.
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.fail(&Error::new(ErrorKind::Io, "the client's thread has stopped"));
+    }
+}

@@ -1,0 +1,112 @@
+//! HdrHistogram's two text formats: the interval log (`.hlog`) and the percentiles (`.hgrm`).
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
+use hdrhistogram::serialization::{Deserializer, Serializer, V2DeflateSerializer};
+
+/// Of nanoseconds.
+pub type Histogram = hdrhistogram::Histogram<u64>;
+
+const HOUR: u64 = 3_600_000_000_000;
+const MILLISECOND: f64 = 1e6;
+const DIGITS: u8 = 3;
+const SUB_BUCKETS: u32 = 2048;
+const TICKS_PER_HALF_DISTANCE: u32 = 5;
+
+pub fn new() -> Histogram {
+    Histogram::new_with_bounds(1, HOUR, DIGITS).expect("these bounds are legal")
+}
+
+/// One line of an `.hlog`.
+pub fn interval_line(histogram: &Histogram, start: Duration, length: Duration) -> String {
+    let mut encoded = Vec::new();
+    // Other readers refuse the plain V2 encoding.
+    V2DeflateSerializer::new().serialize(histogram, &mut encoded).expect("counts are below 2^63");
+    let (start, length) = (start.as_secs_f64(), length.as_secs_f64());
+    let max = histogram.max() as f64 / MILLISECOND;
+    format!("{start:.3},{length:.3},{max:.3},{}\n", BASE64_STANDARD.encode(encoded))
+}
+
+/// Adds up `.hlog` files of loads that began together. Gives the total and its interval lines.
+pub fn merge(logs: &[Vec<u8>]) -> Result<(Histogram, String)> {
+    let mut parts = BTreeMap::<_, Vec<_>>::new();
+    for entry in logs.iter().flat_map(|log| IntervalLogIterator::new(log)) {
+        if let LogEntry::Interval(it) = entry.map_err(|_| anyhow!("an .hlog is malformed"))? {
+            parts.entry((it.start_timestamp(), it.duration())).or_default().push(it);
+        }
+    }
+    let (mut total, mut lines) = (new(), String::new());
+    for ((start, length), parts) in parts {
+        let mut sum = new();
+        for part in parts {
+            let encoded = BASE64_STANDARD.decode(part.encoded_histogram())?;
+            sum.add(Deserializer::new().deserialize::<u64, _>(&mut &encoded[..])?)?;
+        }
+        lines += &interval_line(&sum, start, length);
+        total.add(sum)?;
+    }
+    Ok((total, lines))
+}
+
+/// `PREFIX.EXTENSION`, whatever dots the prefix has.
+pub fn path(prefix: &Path, extension: &str) -> PathBuf {
+    let mut path = prefix.as_os_str().to_owned();
+    path.push(format!(".{extension}"));
+    path.into()
+}
+
+/// Finds a wrong prefix before a run and not after it.
+pub fn check_prefix(prefix: &Path) -> Result<()> {
+    let file = path(prefix, "hlog");
+    let directory = file.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+    ensure!(directory.is_dir(), "--histogram: there is no directory {}", directory.display());
+    let writable = tempfile::tempfile_in(directory).map(drop);
+    writable.with_context(|| format!("--histogram: cannot write in {}", directory.display()))
+}
+
+/// Writes `PREFIX.hgrm` from `total`, and `PREFIX.hlog` from the lines of its intervals.
+pub fn save(prefix: &Path, total: &Histogram, began: SystemTime, intervals: &str) -> Result<()> {
+    let began = began.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+    let log = format!(
+        "#[Histogram log format version 1.3]\n\
+         #[StartTime: {began:.3} (seconds since epoch)]\n\
+         \"StartTimestamp\",\"Interval_Length\",\"Interval_Max\",\"Interval_Compressed_Histogram\"\n\
+         {intervals}"
+    );
+    [("hlog", log), ("hgrm", percentiles(total))].into_iter().try_for_each(|(extension, text)| {
+        let path = path(prefix, extension);
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
+    })
+}
+
+/// The percentile table in milliseconds, laid out as HdrHistogram's own tools do.
+fn percentiles(histogram: &Histogram) -> String {
+    let mut table = "       Value     Percentile TotalCount 1/(1-Percentile)\n\n".to_owned();
+    let mut count = 0;
+    for step in histogram.iter_quantiles(TICKS_PER_HALF_DISTANCE) {
+        count += step.count_since_last_iteration();
+        let value = step.value_iterated_to() as f64 / MILLISECOND;
+        let quantile = step.quantile_iterated_to();
+        table += &format!("{value:12.3} {quantile:2.12} {count:10}");
+        if quantile < 1.0 {
+            table += &format!(" {:14.2}", 1.0 / (1.0 - quantile));
+        }
+        table.push('\n');
+    }
+    let [mean, deviation, max] =
+        [histogram.mean(), histogram.stdev(), histogram.max() as f64].map(|it| it / MILLISECOND);
+    let buckets = histogram.buckets();
+    table
+        + &format!(
+            "#[Mean    = {mean:12.3}, StdDeviation   = {deviation:12.3}]\n\
+         #[Max     = {max:12.3}, Total count    = {count:12}]\n\
+         #[Buckets = {buckets:12}, SubBuckets     = {SUB_BUCKETS:12}]\n"
+        )
+}
