@@ -218,12 +218,11 @@ impl Node for Replica {
             }
             Event::Connected(_) | Event::Closed(_) => {}
             Event::Message(peer, bytes) => {
-                let handled = Message::decode(&bytes).and_then(|message| {
-                    match self.group.replica_at(peer) {
+                let handled =
+                    Message::decode(&bytes).and_then(|message| match self.group.replica_at(peer) {
                         Some(replica) => self.handle_replica(replica, message, network),
                         None => self.handle_client(peer, message, network),
-                    }
-                });
+                    });
                 self.counters.messages_refused += u64::from(handled.is_err());
             }
         }
