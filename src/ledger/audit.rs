@@ -7,16 +7,17 @@ use super::promises::{Mark, Promises, SLOTS, load_slots};
 use super::record::Flaw;
 use super::recovery::last_segment;
 use super::repair::RESCUED;
-use super::segment::{self, Carried, Contents, Head, Index, Place, Replayed};
+use super::segment::{self, Body, Carried, Contents, Head, Index, Place, Replayed};
 use super::volume::Volume;
 use super::{Disk, Fault, Label};
 use crate::format::block::Block;
+use crate::format::ids::Epoch;
 use crate::format::{Invalid, require};
 
 /// What an audit meets, in ledger order. Each block is followed by its bodies.
 pub enum Item<'a> {
     Block(&'a Block),
-    Body(Bytes),
+    Body(Epoch, Bytes),
 }
 
 /// Sees each item with the number of segment bytes read so far, and may reject it.
@@ -110,8 +111,8 @@ impl<D: Disk> Audit<D> {
                     let progress = contents.end.offset;
                     visit(Item::Block(&stored.block), progress).map_err(|it| at.invalid(it))?;
                     for at in stored.bodies {
-                        let body = self.volume.body(at)?.bytes;
-                        visit(Item::Body(body), progress).map_err(|it| at.invalid(it))?;
+                        let Body { epoch, bytes, .. } = self.volume.body(at)?;
+                        visit(Item::Body(epoch, bytes), progress).map_err(|it| at.invalid(it))?;
                     }
                 }
                 Ok(_) => {}

@@ -11,17 +11,25 @@ mod disk;
 mod error;
 mod extent;
 mod files;
+#[cfg(test)]
+pub mod fuzz;
 mod interface;
 mod label;
 mod memory;
 mod promises;
+#[cfg(test)]
+pub mod ram;
 pub mod record;
 mod recovery;
 mod repair;
+#[cfg(test)]
+pub mod sample;
 mod segment;
 mod shelf;
 mod storage;
 mod store;
+#[cfg(test)]
+mod tests;
 mod volume;
 mod worker;
 

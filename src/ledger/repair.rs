@@ -80,8 +80,11 @@ fn rescue(
     if promises.mark.sequence < mark.sequence {
         return Err(LOST);
     }
-    let bodies = frontier.pending().filter_map(|at| if_intact(volume.body(*at)).transpose());
-    Ok(Rescued { intact_segments, promises, bodies: bodies.collect::<Result<_, _>>()? })
+    let mut bodies = Vec::new();
+    for at in frontier.pending() {
+        bodies.extend(if_intact(volume.body(*at))?.filter(|body| body.batch().is_ok()));
+    }
+    Ok(Rescued { intact_segments, promises, bodies })
 }
 
 /// The frontier at the latest intact opening, and where to read on in each segment from there.

@@ -8,7 +8,7 @@ use crate::format::encode;
 use crate::format::succession::{Succession, Successor};
 use crate::ledger::record::Magic;
 
-pub(super) const MAGIC: &Magic = b"FLEVIDNC";
+const MAGIC: &Magic = b"FLEVIDNC";
 
 /// A reconfiguration whose findings, statuses and signatures have all been checked.
 #[derive(Debug)]

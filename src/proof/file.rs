@@ -1,6 +1,7 @@
 //! Proof files: everything that a `Verifier` took for a range of positions, in the same order.
 
 use std::io::{self, Read, Write};
+use std::ops::Range;
 
 use super::stream::{BLOCK, BODY, END, FileError, MISPLACED, Reader, START, Writer};
 use super::{Lineage, VerifiedEpoch, Verifier};
@@ -10,7 +11,7 @@ use crate::format::ids::Position;
 use crate::format::{Invalid, encode};
 use crate::ledger::record::Magic;
 
-pub(super) const MAGIC: &Magic = b"FLPROOF\0";
+const MAGIC: &Magic = b"FLPROOF\0";
 
 /// Give it each block and body that the verifier accepts, then `finish`.
 pub struct ProofWriter<W>(Writer<W>);
@@ -18,11 +19,7 @@ pub struct ProofWriter<W>(Writer<W>);
 impl<W: Write> ProofWriter<W> {
     /// Starts a proof of the positions in `range`, which is the verifier's. `lineage` must reach
     /// the first block's configuration.
-    pub fn new(
-        out: W,
-        lineage: &Lineage,
-        range: &std::ops::Range<Position>,
-    ) -> io::Result<ProofWriter<W>> {
+    pub fn new(out: W, lineage: &Lineage, range: &Range<Position>) -> io::Result<ProofWriter<W>> {
         let mut writer = Writer::begin(out, MAGIC, lineage.latest().ledger, lineage.successions())?;
         writer.write(START, &encode(&(range.start, range.end)))?;
         Ok(ProofWriter(writer))
@@ -46,19 +43,13 @@ impl<W: Write> ProofWriter<W> {
 pub struct ProofReader<R> {
     reader: Reader<R>,
     verifier: Verifier,
-    start: Position,
 }
 
 impl<R: Read> ProofReader<R> {
     pub fn new(input: R, genesis: &Committee) -> Result<ProofReader<R>, FileError> {
         let (reader, lineage, (start, end)) =
             Reader::begin(input, (MAGIC, "proof"), genesis, START)?;
-        Ok(ProofReader { reader, verifier: Verifier::new(lineage, start..end), start })
-    }
-
-    /// The first position that the proof is of.
-    pub fn start(&self) -> Position {
-        self.start
+        Ok(ProofReader { reader, verifier: Verifier::new(lineage, start..end) })
     }
 
     pub fn verifier(&self) -> &Verifier {

@@ -5,12 +5,18 @@
 
 mod evidence;
 mod file;
+#[cfg(test)]
+pub mod fuzz;
 mod lineage;
 mod stream;
+mod summary;
+#[cfg(test)]
+mod tests;
 mod verifier;
 
 pub use evidence::Evidence;
 pub use file::{ProofReader, ProofWriter};
 pub use lineage::Lineage;
 pub use stream::FileError;
+pub use summary::{LedgerCheck, Summary};
 pub use verifier::{Entry, VerifiedEpoch, Verifier};

@@ -35,6 +35,8 @@ pub struct VerifiedEpoch {
     layout: Layout,
     /// The part of the epoch that the reader asked for.
     pub positions: Range<Position>,
+    /// The ledger's tip after this epoch.
+    pub end: Tip,
     digests: Vec<BatchDigest>,
     /// One for each slot, once the epoch is complete.
     batches: Vec<Batch>,
@@ -51,6 +53,18 @@ impl VerifiedEpoch {
             Some(Entry { position, epoch: self.layout.epoch, player, data })
         });
         entries.filter(|entry| self.positions.contains(&entry.position))
+    }
+
+    /// Counts of transactions and bytes that add up to what each member has at `positions`.
+    pub fn shares(&self) -> Vec<(PlayerId, u64, u64)> {
+        if self.positions != (self.layout.start..self.end.length) {
+            return self
+                .entries()
+                .map(|entry| (entry.player, 1, entry.data.len() as u64))
+                .collect();
+        }
+        let slots = self.committee.members().iter().zip(&self.digests);
+        slots.map(|(player, digest)| (*player, digest.count.into(), digest.bytes.into())).collect()
     }
 
     fn lacking(&self) -> impl Iterator<Item = &BatchDigest> {
@@ -135,14 +149,15 @@ impl Verifier {
         let first_new = self.tip().unwrap_or(block.start).next;
         for filled in block.filled.iter().filter(|filled| filled.epoch >= first_new) {
             let index = filled.epoch.since(block.start.next) as usize;
-            let (start, end) = (chain[index].length, chain[index + 1].length);
-            let positions = start.max(self.range.start)..end.min(self.range.end);
+            let (start, end) = (chain[index].length, chain[index + 1]);
+            let positions = start.max(self.range.start)..end.length.min(self.range.end);
             if !positions.is_empty() {
                 self.queued_digests += filled.digests.len();
                 self.waiting.push_back(VerifiedEpoch {
                     committee: committee.clone(),
                     layout: Layout::new(&committee, filled.epoch, start, &filled.digests),
                     positions,
+                    end,
                     digests: filled.digests.clone(),
                     batches: Vec::new(),
                 });

@@ -1,0 +1,90 @@
+//! What a whole proof or a whole data directory comes to.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::ops::Range;
+
+use super::{FileError, Lineage, ProofReader, VerifiedEpoch, Verifier};
+use crate::format::Invalid;
+use crate::format::chain::Tip;
+use crate::format::configuration::Committee;
+use crate::format::ids::{PlayerId, Position};
+use crate::ledger::audit::Item;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Share {
+    pub transactions: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug)]
+pub struct Summary {
+    pub positions: Range<Position>,
+    /// After the epoch of the last transaction. Later empty epochs are left out, so that replicas
+    /// with the same transactions have the same tip.
+    pub tip: Option<Tip>,
+    /// The latest configuration, which names every player so far.
+    pub committee: Committee,
+    pub shares: BTreeMap<PlayerId, Share>,
+}
+
+impl Summary {
+    fn new(genesis: &Committee, start: Position) -> Summary {
+        let committee = genesis.clone();
+        Summary { positions: start..start, tip: None, committee, shares: BTreeMap::new() }
+    }
+
+    /// Checks a proof file to its end.
+    pub fn of_proof(input: impl Read, genesis: &Committee) -> Result<Summary, FileError> {
+        let mut reader = ProofReader::new(input, genesis)?;
+        let mut summary = Summary::new(genesis, reader.verifier().position());
+        while let Some(epoch) = reader.next_epoch()? {
+            summary.add(&epoch);
+        }
+        Ok(summary.closed(reader.verifier()))
+    }
+
+    fn add(&mut self, epoch: &VerifiedEpoch) {
+        (self.positions.end, self.tip) = (epoch.positions.end, Some(epoch.end));
+        for (player, transactions, bytes) in epoch.shares() {
+            let share = self.shares.entry(player).or_default();
+            share.transactions += transactions;
+            share.bytes += bytes;
+        }
+    }
+
+    fn closed(self, verifier: &Verifier) -> Summary {
+        Summary { committee: verifier.lineage().latest().clone(), ..self }
+    }
+}
+
+/// Checks the blocks and bodies that an audit of a data directory meets.
+pub struct LedgerCheck {
+    verifier: Verifier,
+    summary: Summary,
+}
+
+impl LedgerCheck {
+    pub fn new(genesis: &Committee) -> LedgerCheck {
+        let everything = Position(0)..Position(u64::MAX);
+        let verifier = Verifier::new(Lineage::new(genesis.clone()), everything);
+        LedgerCheck { verifier, summary: Summary::new(genesis, Position(0)) }
+    }
+
+    pub fn take(&mut self, item: Item) -> Result<(), Invalid> {
+        let wanted = self.verifier.wanted().next().map(|(epoch, _)| epoch);
+        match item {
+            Item::Block(block) => self.verifier.add_block(block)?,
+            Item::Body(epoch, body) if wanted == Some(epoch) => {
+                self.verifier.add_body(body)?.iter().for_each(|epoch| self.summary.add(epoch));
+            }
+            // An epoch of nonces alone has no positions. The audit has checked its hashes.
+            Item::Body(..) => {}
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Summary {
+        self.summary.closed(&self.verifier)
+    }
+}
