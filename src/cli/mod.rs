@@ -22,6 +22,8 @@ mod up;
 
 // Using and checking
 mod client;
+mod repair;
+mod verify;
 
 // Experimenting
 
@@ -52,6 +54,8 @@ enum Command {
     // Using and checking
     Client(client::Args),
 
+    Verify(verify::Args),
+    Repair(repair::Args),
     // Experimenting
 }
 
@@ -70,6 +74,8 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         // Using and checking
         Command::Client(args) => client::run(args),
 
+        Command::Verify(args) => verify::run(args),
+        Command::Repair(args) => repair::run(args),
         // Experimenting
     }
 }

@@ -1,0 +1,174 @@
+//! `fl verify`
+
+use std::fs::File;
+use std::io::{self, BufReader, Read};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::{Value, json};
+
+use super::{note, print};
+use crate::config::Cluster;
+use crate::format::configuration::Committee;
+use crate::ledger::audit::Audit;
+use crate::ledger::{Fault, Files};
+use crate::proof::{Evidence, FileError, LedgerCheck, Summary};
+
+/// How often a file that a running replica overwrites is read before it counts as damaged.
+const ATTEMPTS: usize = 5;
+const PAUSE: Duration = Duration::from_millis(20);
+
+/// Check a ledger, a proof or evidence, offline
+///
+/// It trusts only the first configuration in cluster.toml, checks every signature and hash from
+/// there, and changes nothing. The exit status is 1 if anything is wrong.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  fl verify --config ledger/cluster.toml --data ledger/data/p0\n  \
+    fl verify --config ledger/cluster.toml --proof payment.proof --json"
+)]
+pub struct Args {
+    /// The ledger's cluster.toml
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    #[command(flatten)]
+    subject: Subject,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = false)]
+struct Subject {
+    /// A replica's data directory, which may be in use
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A proof from `fl-client read --proof`, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    proof: Option<PathBuf>,
+    /// The evidence for a reconfiguration, from `fl evidence`, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    evidence: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let genesis = &Cluster::load(&args.config)?.genesis;
+    let (text, json) = match &args.subject {
+        Subject { data: Some(path), .. } => {
+            report(&check_directory(path, genesis).map_err(|fault| fault.within(path))?)
+        }
+        Subject { proof: Some(path), .. } => {
+            report(&check_file(path, |input| Summary::of_proof(input, genesis))?)
+        }
+        Subject { evidence, .. } => {
+            let path = evidence.as_ref().context("there is nothing to verify")?;
+            report_evidence(&check_file(path, |input| Evidence::read(input, genesis))?)
+        }
+    };
+    Ok(if args.json { print(json) } else { print(text) }?)
+}
+
+/// Shows on a terminal only, and vanishes when dropped.
+pub(super) fn progress_bar(bytes: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("verifying {wide_bar} {bytes}/{total_bytes} {eta}");
+    ProgressBar::new(bytes)
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        .with_finish(ProgressFinish::AndClear)
+}
+
+fn check_directory(path: &Path, genesis: &Committee) -> Result<Summary, Fault> {
+    let mut audit = Audit::open(Files::read_only(path))?;
+    audit.label.check_ledger(genesis.ledger)?;
+    let mut attempts = 1..ATTEMPTS;
+    while let Err(fault) = audit.check_promises() {
+        attempts.next().ok_or(fault)?;
+        std::thread::sleep(PAUSE);
+    }
+    let (bar, mut check) = (progress_bar(audit.bytes()?), LedgerCheck::new(genesis));
+    let unfinished = audit.check_segments(&mut |item, bytes| {
+        bar.set_position(bytes);
+        check.take(item)
+    })?;
+    drop(bar);
+    if unfinished > 0 {
+        note(format_args!("note: left out an unfinished last write of {unfinished} bytes"));
+    }
+    Ok(check.finish())
+}
+
+fn check_file<T>(
+    path: &Path,
+    check: impl FnOnce(&mut dyn Read) -> Result<T, FileError>,
+) -> anyhow::Result<T> {
+    if path == Path::new("-") {
+        return check(&mut io::stdin().lock()).context("standard input");
+    }
+    ensure!(!path.is_dir(), "{} is a directory: check a ledger with --data", path.display());
+    let file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let bar = progress_bar(file.metadata()?.len());
+    check(&mut BufReader::new(bar.wrap_read(file))).with_context(|| path.display().to_string())
+}
+
+fn report(summary: &Summary) -> (String, Value) {
+    let Summary { positions, tip, committee, shares } = summary;
+    let (first, count) = (positions.start.0, positions.end.0 - positions.start.0);
+    let (ledger, configuration) = (committee.ledger.to_string(), committee.number);
+    let mut lines = vec![
+        match count {
+            0 => "valid: no transactions".to_owned(),
+            1 => format!("valid: 1 transaction, at position {first}"),
+            _ => format!(
+                "valid: {count} transactions, at positions {first} to {}",
+                first + count - 1
+            ),
+        },
+        format!("ledger {ledger}, up to configuration {configuration}"),
+    ];
+    let tip = tip.map(|tip| {
+        let (epoch, length, hash) = (tip.next.0 - 1, tip.length.0, hex::encode(tip.hash.0));
+        lines.push(format!("tip {hash}, at epoch {epoch} and length {length}"));
+        json!({ "epoch": epoch, "length": length, "hash": hash })
+    });
+
+    let width = committee.players.iter().map(|player| player.name.len()).fold(6, usize::max);
+    lines.push(format!(
+        "\n{:width$}  {:>12}  {:>14}  {:>6}",
+        "player", "transactions", "bytes", "share"
+    ));
+    let mut players = Vec::new();
+    for (id, player) in committee.roster() {
+        let (name, own) = (&player.name, shares.get(&id).copied().unwrap_or_default());
+        let (transactions, bytes) = (own.transactions, own.bytes);
+        let share = transactions as f64 / count.max(1) as f64;
+        lines.push(format!(
+            "{name:width$}  {transactions:>12}  {bytes:>14}  {:>5.1}%",
+            100.0 * share
+        ));
+        players.push(
+            json!({ "name": name, "transactions": transactions, "bytes": bytes, "share": share }),
+        );
+    }
+    let json = json!({
+        "ledger": ledger,
+        "configuration": configuration,
+        "first": first,
+        "transactions": count,
+        "tip": tip,
+        "players": players,
+    });
+    (lines.join("\n"), json)
+}
+
+fn report_evidence(evidence: &Evidence) -> (String, Value) {
+    let json = json!({
+        "ledger": evidence.next.ledger.to_string(),
+        "configuration": evidence.next.number,
+        "epoch": evidence.next.base.next.0,
+        "changes": evidence.changes(),
+        "explanation": evidence.explain(),
+    });
+    (format!("valid: {}", evidence.explain()), json)
+}
