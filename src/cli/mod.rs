@@ -7,12 +7,16 @@ mod table;
 mod tests;
 
 // Setting up and administering
+mod admin;
 mod assemble;
 mod check;
+mod evidence;
 mod founding;
 mod init;
 mod keygen;
 mod rejoin;
+mod status;
+mod survey;
 
 // Running
 mod master;
@@ -47,6 +51,9 @@ enum Command {
     Assemble(assemble::Args),
     Check(check::Args),
     Rejoin(rejoin::Args),
+    Admin(admin::Args),
+    Status(status::Args),
+    Evidence(evidence::Args),
     // Running
     Up(up::Args),
     Replica(replica::Args),
@@ -67,6 +74,9 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         Command::Assemble(args) => assemble::run(args),
         Command::Check(args) => check::run(args),
         Command::Rejoin(args) => rejoin::run(args),
+        Command::Admin(args) => admin::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Evidence(args) => evidence::run(args),
         // Running
         Command::Up(args) => up::run(args),
         Command::Replica(args) => replica::run(args),

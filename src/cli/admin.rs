@@ -1,0 +1,71 @@
+//! `fl admin`
+
+mod delivery;
+mod wish;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use delivery::Delivery;
+use wish::{Wish, is_in_force};
+
+use super::{note, print, usage};
+use crate::config::Cluster;
+use crate::format::order::Order;
+use crate::text::units;
+
+const MIN_DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const DEFAULT_TIMEOUT_DELTAS: u32 = 30;
+
+/// Change the committee by an order of the authority, and wait until it is carried out
+///
+/// Giving an order again is harmless: one that is in force already is not sent.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fl admin --config ledger/cluster.toml remove p4")]
+pub struct Args {
+    /// The ledger's cluster.toml (required)
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The authority's key [default: keys/authority.key beside cluster.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// How long to wait for the master [default: 30 times delta, and at least 30s]
+    #[arg(long, global = true, value_name = "DURATION", value_parser = units::positive_duration)]
+    timeout: Option<Duration>,
+    #[command(subcommand)]
+    wish: Wish,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let config = args.config.ok_or_else(|| usage("name the ledger with --config FILE"))?;
+    let cluster = Cluster::load(&config)?;
+    let authority = cluster.authority_key(args.key.as_deref())?;
+    let edit = args.wish.edit(&cluster)?;
+    let patience = (cluster.tuning.delta * DEFAULT_TIMEOUT_DELTAS).max(MIN_DEFAULT_TIMEOUT);
+    let mut delivery = Delivery::new(&cluster, &authority, args.timeout.unwrap_or(patience));
+    let current = delivery.current().context("no order was sent")?;
+    let command = args.wish.command(&current)?;
+    if is_in_force(&command, &current) {
+        print(format_args!("configuration {}: this is in force already", current.number))?;
+    } else {
+        let order = Order { number: current.last_order + 1, command };
+        let order = order.sign(current.ledger, &authority);
+        let number = order.value.number;
+        if let Err(reason) = order.applied_to(&current) {
+            let (n, f) = (current.n(), current.f);
+            bail!("the order cannot be carried out: {reason} (now n = {n}, f = {f})");
+        }
+        let next = delivery.carry_out(&order)?;
+        if !is_in_force(&order.value.command, &next) {
+            bail!("another order took number {number} first: see `fl status`, then try again");
+        }
+        let changes: Vec<_> = next.changes.iter().map(|change| change.explain(&next)).collect();
+        print(format_args!("configuration {}: {}", next.number, changes.join("; ")))?;
+    }
+    if let Some(edit) = edit {
+        edit.save().context("the order is in force, but cluster.toml lacks it: run this again")?;
+        note(format_args!("updated {}: hand it to every participant", cluster.path.display()));
+    }
+    Ok(())
+}

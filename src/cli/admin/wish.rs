@@ -1,0 +1,178 @@
+//! From what the authority types to the command in its order.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use crate::cli::usage;
+use crate::config::{self, Cluster, Edit, Entry, Role};
+use crate::format::batch::Quota;
+use crate::format::configuration::{Committee, Player};
+use crate::format::crypto::PublicKey;
+use crate::format::ids::PlayerId;
+use crate::format::order::Command;
+use crate::text::units;
+
+#[derive(clap::Subcommand)]
+pub enum Wish {
+    /// Admit a new player, which takes its seat once its replica has caught up
+    #[command(after_help = "Example:\n  fl admin --config ledger/cluster.toml admit p5.entry.toml")]
+    Admit {
+        /// The file that `fl keygen player` wrote
+        entry: PathBuf,
+        #[command(flatten)]
+        quota: QuotaFlags,
+    },
+    /// Remove a player for good
+    #[command(after_help = "Example:\n  fl admin --config ledger/cluster.toml remove p4")]
+    Remove {
+        /// The player's name
+        player: String,
+    },
+    /// Set every player's share
+    #[command(after_help = "Examples:\n  \
+        fl admin --config ledger/cluster.toml set-shares 2,1,1,1,1\n  \
+        fl admin --config ledger/cluster.toml set-shares p0=2,p1=1,p2=1,p3=1,p4=1")]
+    SetShares {
+        /// One for each player that is not expelled or removed, by name or in the order of `fl status`
+        #[arg(required = true, value_delimiter = ',', value_name = "[NAME=]SHARE", value_parser = share)]
+        shares: Vec<(Option<String>, u32)>,
+        #[command(flatten)]
+        quota: QuotaFlags,
+    },
+    /// Replace a player's key
+    #[command(
+        after_help = "Example:\n  fl admin --config ledger/cluster.toml change-key p1 \"$KEY\""
+    )]
+    ChangeKey {
+        /// The player's name
+        player: String,
+        /// What `fl keygen replacement` printed
+        #[arg(value_name = "PUBLIC_KEY")]
+        new_key: PublicKey,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct QuotaFlags {
+    /// The most transactions in a batch: of a newcomer [default: the smallest quota now], or of
+    /// the largest share [default: the largest now]
+    #[arg(long, value_name = "COUNT")]
+    quota: Option<u32>,
+    /// The most bytes in such a batch, such as 512KiB
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    quota_bytes: Option<u32>,
+}
+
+impl QuotaFlags {
+    fn over(&self, default: Option<Quota>) -> Quota {
+        let default = default.unwrap_or(config::DEFAULT_QUOTA);
+        Quota {
+            transactions: self.quota.unwrap_or(default.transactions),
+            bytes: self.quota_bytes.unwrap_or(default.bytes),
+        }
+    }
+}
+
+fn share(text: &str) -> Result<(Option<String>, u32), &'static str> {
+    let (name, share) = text.split_once('=').map_or((None, text), |(name, it)| (Some(name), it));
+    let share = share.trim().parse().map_err(|_| "a share is a whole number, as in 2 or p0=2")?;
+    Ok((name.map(|name| name.trim().to_owned()), share))
+}
+
+impl Wish {
+    /// What `cluster.toml` must say once the order is in force.
+    pub fn edit(&self, cluster: &Cluster) -> anyhow::Result<Option<Edit>> {
+        Ok(match self {
+            Wish::Admit { entry, .. } => Some(Edit::add(cluster, &newcomer(entry)?)?),
+            Wish::ChangeKey { player, new_key } => {
+                Some(Edit::change_key(cluster, player, *new_key)?)
+            }
+            Wish::Remove { .. } | Wish::SetShares { .. } => None,
+        })
+    }
+
+    pub fn command(&self, current: &Committee) -> anyhow::Result<Command> {
+        let quotas = || present(current).map(|(_, player)| player.nominal);
+        Ok(match self {
+            Wish::Admit { entry, quota } => {
+                let Entry { name, key, incarnation, .. } = newcomer(entry)?;
+                if current.players.iter().any(|it| it.name == name && it.standing.is_gone()) {
+                    let cure = "it needs a new name and a new key from `fl keygen player`";
+                    return Err(usage(format_args!("{name} has left the ledger for good: {cure}")));
+                }
+                let quota = quota.over(quotas().min_by_key(|it| it.transactions));
+                config::quotas(&[1], quota)?;
+                Command::Admit { name, key, incarnation: incarnation.unwrap_or_default(), quota }
+            }
+            Wish::Remove { player } => Command::Remove(named(current, player)?),
+            Wish::SetShares { shares, quota } => {
+                let (players, shares) = assigned(current, shares)?;
+                let largest = quota.over(quotas().max_by_key(|it| it.transactions));
+                Command::SetShares(
+                    players.into_iter().zip(config::quotas(&shares, largest)?).collect(),
+                )
+            }
+            Wish::ChangeKey { player, new_key } => {
+                Command::ChangeKey(named(current, player)?, *new_key)
+            }
+        })
+    }
+}
+
+/// Whether `committee` is as `command` would have it.
+pub fn is_in_force(command: &Command, committee: &Committee) -> bool {
+    let holds = |id, test: &dyn Fn(&Player) -> bool| committee.player(id).is_some_and(test);
+    match command {
+        Command::Admit { name, key, .. } => {
+            present(committee).any(|(_, player)| player.name == *name && player.key == *key)
+        }
+        Command::Remove(id) => holds(*id, &|player| player.standing.is_gone()),
+        Command::SetShares(quotas) => {
+            quotas.iter().all(|(id, quota)| holds(*id, &|player| player.nominal == *quota))
+        }
+        Command::ChangeKey(id, key) => holds(*id, &|player| player.key == *key),
+    }
+}
+
+fn newcomer(path: &Path) -> anyhow::Result<Entry> {
+    match <[Entry; 1]>::try_from(Entry::load(path)?) {
+        Ok([entry]) if entry.role == Role::Player => Ok(entry),
+        _ => Err(usage(format_args!(
+            "{} must hold one [[player]]. An observer needs no order: copy its table into \
+             cluster.toml",
+            path.display()
+        ))),
+    }
+}
+
+fn present(committee: &Committee) -> impl Iterator<Item = (PlayerId, &Player)> {
+    committee.roster().filter(|(_, player)| !player.standing.is_gone())
+}
+
+fn names(committee: &Committee) -> String {
+    present(committee).map(|(_, player)| player.name.as_str()).collect::<Vec<_>>().join(", ")
+}
+
+fn named(committee: &Committee, name: &str) -> anyhow::Result<PlayerId> {
+    let unknown = || usage(format_args!("no player is called `{name}`, only {}", names(committee)));
+    committee.player_named(name).ok_or_else(unknown)
+}
+
+/// Shares mean something only beside each other, so every player must get one.
+fn assigned(
+    committee: &Committee,
+    shares: &[(Option<String>, u32)],
+) -> anyhow::Result<(Vec<PlayerId>, Vec<u32>)> {
+    let everyone: BTreeSet<_> = present(committee).map(|(id, _)| id).collect();
+    let players: Vec<_> = if shares.iter().all(|(name, _)| name.is_none()) {
+        everyone.iter().copied().collect()
+    } else {
+        let names = shares.iter().filter_map(|(name, _)| name.as_deref());
+        names.map(|name| named(committee, name)).collect::<Result<_, _>>()?
+    };
+    if shares.len() != everyone.len() || everyone != players.iter().copied().collect() {
+        let names = names(committee);
+        return Err(usage(format_args!("give one share to each of {names}, all by name or none")));
+    }
+    Ok((players, shares.iter().map(|(_, share)| *share).collect()))
+}

@@ -1,0 +1,81 @@
+//! `fl evidence`
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+
+use super::survey::{Informant, Looking};
+use super::{print, usage};
+use crate::config::Role;
+use crate::format::block::Seal;
+use crate::format::configuration::Committee;
+use crate::format::ids::Epoch;
+use crate::format::succession::Successor;
+use crate::proof::Evidence;
+use crate::wire::Message;
+use crate::wire::archive::{Answer, Locator, Query};
+
+/// Save why a configuration was made, as a file that `fl verify` checks and explains offline
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  \
+    fl evidence --config ledger/cluster.toml --configuration 1 --out change-1.evidence\n  \
+    fl verify --config ledger/cluster.toml --evidence change-1.evidence")]
+pub struct Args {
+    #[command(flatten)]
+    looking: Looking,
+    /// The configuration that the change led to, as `fl status` lists it [default: the newest]
+    #[arg(long, value_name = "NUMBER")]
+    configuration: Option<u64>,
+    /// The file to make
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let (cluster, mut survey) = args.looking.open()?;
+    let path = args.out.display();
+    if fs::symlink_metadata(&args.out).is_ok() {
+        return Err(usage(format_args!("{path} exists already: choose another name")));
+    }
+    survey.refresh()?;
+    let newest = survey.lineage.latest().number;
+    let number = args.configuration.unwrap_or(newest);
+    if !(1..=newest).contains(&number) {
+        bail!("no change led to configuration {number}: the ledger has had {newest} so far");
+    }
+    let parent = survey.lineage.committee(number - 1)?;
+    let serves = |it: &&mut Informant| it.host().role != Role::Auditor && it.view.is_ok();
+    let successor = (survey.informants.iter_mut().filter(serves))
+        .find_map(|replica| successor(replica, parent))
+        .with_context(|| {
+            format!(
+                "no replica that this key may ask has the block that closes configuration {}: \
+                 try when one is running and has caught up",
+                parent.number
+            )
+        })?;
+    let mut file = Vec::new();
+    Evidence::write(&mut file, survey.lineage.successions(), &successor)?;
+    let evidence = Evidence::read(&file[..], &cluster.genesis)?;
+    (File::create_new(&args.out).and_then(|mut out| out.write_all(&file).and(out.sync_all())))
+        .with_context(|| format!("cannot write {path}"))?;
+    Ok(print(format_args!("wrote {path}. {}", evidence.explain()))?)
+}
+
+/// The successor of `parent`, if the replica has a valid one.
+fn successor(replica: &mut Informant, parent: &Committee) -> Option<Arc<Successor>> {
+    let closing = Locator::Epoch { configuration: parent.number, epoch: Epoch(u64::MAX) };
+    let question = Message::Query(Query::Blocks { from: closing, wait: false });
+    let blocks = replica.ask(&question, |message| match message {
+        Message::Answer(Answer::Blocks { from, blocks, .. }) if from == closing => Some(blocks),
+        Message::Answer(Answer::Unavailable(_)) => Some(Vec::new()),
+        _ => None,
+    });
+    match blocks.ok()?.into_iter().next()?.seal {
+        Seal::Closed(successor) => successor.check(parent).is_ok().then_some(successor),
+        Seal::Commit(_) => None,
+    }
+}

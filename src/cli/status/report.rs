@@ -1,0 +1,191 @@
+//! One picture of the ledger from many views. Its fields are those of `fl status --json`.
+
+use serde::Serialize;
+
+use crate::config::{Cluster, Host, Role};
+use crate::format::configuration::{Committee, Configuration, FULL_PACE, Player, Standing};
+use crate::format::ids::PlayerId;
+use crate::proof::Lineage;
+use crate::text::safe;
+use crate::wire::client::Overview;
+use crate::wire::oversight::Mode;
+
+/// The most that is shown of a sentence from the network.
+const MAX_NEED_CHARS: usize = 500;
+
+/// A process that was asked, with its answer if it gave one.
+pub struct Witness<'a> {
+    pub host: &'a Host,
+    pub view: Option<&'a Overview>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Report {
+    pub configuration: u64,
+    pub mode: &'static str,
+    pub committee: Vec<String>,
+    pub players: Vec<PlayerReport>,
+    pub ledger: String,
+    pub f: u16,
+    pub commit: &'static str,
+    pub frozen: bool,
+    pub epochs: u64,
+    pub transactions: u64,
+    pub waiting_for: Vec<String>,
+    pub needs: Option<String>,
+    pub auditors: Vec<Presence>,
+    pub observers: Vec<Presence>,
+    pub seen_by: String,
+    pub changes: Vec<PastChange>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PlayerReport {
+    pub name: String,
+    pub standing: &'static str,
+    /// Its part of a full epoch's transactions.
+    pub share: f64,
+    pub quota: u32,
+    pub quota_bytes: u32,
+    /// The part of its nominal quota that it may use.
+    pub pace: f64,
+    pub reachable: Option<bool>,
+    pub proposed: Option<u64>,
+    pub voted: Option<u64>,
+    pub committed: Option<u64>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Presence {
+    pub name: String,
+    /// Unknown where no key on this host may ask.
+    pub reachable: Option<bool>,
+    pub configuration: Option<u64>,
+    pub committed: Option<u64>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PastChange {
+    pub configuration: u64,
+    pub epoch: u64,
+    pub reason: String,
+}
+
+impl Report {
+    /// None if no witness answered.
+    pub fn new(cluster: &Cluster, lineage: &Lineage, witnesses: &[Witness]) -> Option<Report> {
+        let committee = lineage.latest();
+        let answers = || witnesses.iter().filter_map(|it| Some((it.host, it.view?)));
+        let (chief, view) = answers().max_by_key(|(host, view)| {
+            let seated = committee.seats().any(|(_, member)| member.name == host.name);
+            let current = view.configuration == committee.number;
+            (current, host.role == Role::Auditor, seated, view.committed.next)
+        })?;
+        // Auditors learn of commits only when they poll.
+        let committed = answers().map(|(_, view)| view.committed).max_by_key(|tip| tip.next)?;
+        let awaited = committee.roster().filter(|(id, _)| view.waiting_for.contains(id));
+        let waiting_for: Vec<_> = awaited.map(|(_, player)| player.name.clone()).collect();
+        let presences = |role| cluster.with_role(role).map(|it| presence(it, witnesses)).collect();
+        let auditors: Vec<_> = presences(Role::Auditor);
+        let is_stuck = view.frozen || !waiting_for.is_empty();
+        let said =
+            view.needs.as_ref().map(|it| it.chars().take(MAX_NEED_CHARS).collect::<String>());
+        let needs = missing_master(committee, &auditors).filter(|_| is_stuck);
+        Some(Report {
+            configuration: committee.number,
+            mode: if view.mode == Mode::Alert { "alert" } else { "normal" },
+            committee: committee.seats().map(|(_, member)| member.name.clone()).collect(),
+            players: committee.roster().map(|it| player(committee, it, view, witnesses)).collect(),
+            ledger: committee.ledger.to_string(),
+            f: committee.f,
+            commit: committee.rule().name(),
+            frozen: view.frozen,
+            epochs: committed.next.0,
+            transactions: committed.length.0,
+            waiting_for,
+            needs: needs.or(said.map(|sentence| safe(&sentence))),
+            auditors,
+            observers: presences(Role::Observer),
+            seen_by: chief.name.clone(),
+            changes: lineage.successions().flat_map(|it| changes(&it.configuration)).collect(),
+        })
+    }
+}
+
+fn presence(host: &Host, witnesses: &[Witness]) -> Presence {
+    let witness = witnesses.iter().find(|it| it.host.name == host.name);
+    let view = witness.and_then(|it| it.view);
+    Presence {
+        name: host.name.clone(),
+        reachable: witness.map(|it| it.view.is_some()),
+        configuration: view.map(|view| view.configuration),
+        committed: view.map(|view| view.committed.next.0),
+    }
+}
+
+fn missing_master(committee: &Committee, auditors: &[Presence]) -> Option<String> {
+    let silent = auditors.iter().filter(|it| it.reachable == Some(false));
+    let silent: Vec<_> = silent.map(|it| it.name.as_str()).collect();
+    let quorum = committee.master.quorum();
+    (auditors.len() - silent.len() < quorum).then(|| {
+        format!(
+            "the players that it waits for, or else the master to reconfigure it: that takes \
+             {quorum} of {} auditors, and there is no answer from {}",
+            auditors.len(),
+            silent.join(", ")
+        )
+    })
+}
+
+/// A player's own word on its progress comes before that of `view`.
+fn player(
+    committee: &Committee,
+    (id, player): (PlayerId, &Player),
+    view: &Overview,
+    witnesses: &[Witness],
+) -> PlayerReport {
+    let witness = witnesses.iter().find(|it| it.host.name == player.name);
+    let own = witness.and_then(|it| it.view);
+    let progress_in = |view: &Overview| view.players.iter().find(|it| it.player == id).copied();
+    let progress = own.and_then(progress_in).or(progress_in(view));
+    let hearsay = progress_in(view).map(|it| it.reachable);
+    let total: u32 = committee.quotas().map(|quota| quota.transactions).sum();
+    let quota = player.quota();
+    let seated_quota = if player.standing.is_seated() { quota.transactions } else { 0 };
+    PlayerReport {
+        name: player.name.clone(),
+        standing: standing(player.standing),
+        share: f64::from(seated_quota) / f64::from(total),
+        quota: quota.transactions,
+        quota_bytes: quota.bytes,
+        pace: f64::from(player.pace) / f64::from(FULL_PACE),
+        reachable: witness.map(|it| it.view.is_some()).max(hearsay),
+        proposed: progress.map(|it| it.proposed.0),
+        voted: progress.map(|it| it.voted.0),
+        committed: own
+            .map(|it| it.committed.next)
+            .or(progress.and_then(|it| it.committed))
+            .map(|it| it.0),
+    }
+}
+
+fn standing(standing: Standing) -> &'static str {
+    match standing {
+        Standing::Member => "member",
+        Standing::Convicted => "convicted",
+        Standing::Candidate => "candidate",
+        Standing::Suspended => "suspended",
+        Standing::Expelled => "expelled",
+        Standing::Removed => "removed",
+    }
+}
+
+fn changes(configuration: &Configuration) -> Vec<PastChange> {
+    let mut reasons: Vec<_> =
+        configuration.changes.iter().map(|it| it.explain(configuration)).collect();
+    if reasons.is_empty() {
+        reasons.push("the master's findings were valid, but changed no seat".to_owned());
+    }
+    let (number, epoch) = (configuration.number, configuration.base.next.0);
+    reasons.into_iter().map(|reason| PastChange { configuration: number, epoch, reason }).collect()
+}

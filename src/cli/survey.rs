@@ -1,0 +1,163 @@
+//! Asks every process that a key on this host may ask, and follows the chain of configurations.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::usage;
+use crate::client;
+use crate::client::connection::{Connection, Server};
+use crate::config::{self, Cluster, Host};
+use crate::format::crypto::SecretKey;
+use crate::proof::Lineage;
+use crate::text::units;
+use crate::wire::Message;
+use crate::wire::archive::{Answer, Query};
+use crate::wire::client::{Overview, Reply, Request};
+
+/// The flags of the commands that look at a running ledger.
+#[derive(clap::Args)]
+pub struct Looking {
+    /// The ledger's cluster.toml
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// A client's or the authority's key [default: those in keys/ beside cluster.toml]
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// How long to wait for each process to answer
+    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = units::positive_duration)]
+    timeout: Duration,
+}
+
+impl Looking {
+    pub fn open(&self) -> anyhow::Result<(Cluster, Survey)> {
+        let cluster = Cluster::load(&self.config)?;
+        let clients = cluster.hosts.iter().flat_map(|host| &host.clients);
+        let listed: Vec<_> = clients.chain([&cluster.genesis.authority]).copied().collect();
+        let keys = match &self.key {
+            Some(file) => vec![config::read_key(file)?],
+            None => cluster.directory.keys_among(&listed),
+        };
+        if !keys.iter().any(|key| listed.contains(&key.public())) {
+            let place = self.key.clone().unwrap_or_else(|| cluster.directory.keys());
+            return Err(usage(format_args!(
+                "{} holds no key that {} lists for a client or the authority: name one with \
+                 --key, or make one with `fl keygen client`",
+                place.display(),
+                cluster.path.display()
+            )));
+        }
+        let survey = Survey::new(&cluster, cluster.hosts.iter(), &keys, self.timeout);
+        Ok((cluster, survey))
+    }
+}
+
+/// One process that may be asked.
+pub struct Informant {
+    server: Server,
+    connection: Option<Connection>,
+    /// Its last answer, which nobody has signed, or why it gave none.
+    pub view: Result<Overview, String>,
+}
+
+impl Informant {
+    pub fn host(&self) -> &Host {
+        &self.server.host
+    }
+
+    pub fn ask<T>(
+        &mut self,
+        question: &Message,
+        accept: impl FnMut(Message) -> Option<T>,
+    ) -> Result<T, client::Error> {
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => Connection::open(self.server.clone())?,
+        };
+        self.connection.insert(connection).ask(question, accept)
+    }
+
+    fn look(&mut self) {
+        let view = self.ask(&Message::Request(Request::Overview), |message| match message {
+            Message::Reply(Reply::Overview(overview)) => Some(*overview),
+            _ => None,
+        });
+        self.view = view.map_err(|error| error.to_string());
+    }
+
+    /// Has it prove the configuration that it claims to be in.
+    fn extend(&mut self, lineage: &mut Lineage) -> anyhow::Result<()> {
+        let claimed = self.view.as_ref().map_or(0, |view| view.configuration);
+        while lineage.latest().number < claimed {
+            let wanted = lineage.latest().number + 1;
+            let question = Message::Query(Query::Successions { from: wanted });
+            let successions = self.ask(&question, |message| match message {
+                Message::Answer(Answer::Successions { from, successions, .. }) => {
+                    (from == wanted).then_some(successions)
+                }
+                Message::Answer(Answer::Unavailable(_)) => Some(Vec::new()),
+                _ => None,
+            })?;
+            successions.iter().try_for_each(|succession| lineage.extend(succession))?;
+            // It may be in a configuration that it has yet to store.
+            if lineage.latest().number < wanted {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub struct Survey {
+    pub lineage: Lineage,
+    pub informants: Vec<Informant>,
+}
+
+impl Survey {
+    /// Covers those of `hosts` that take one of `keys`.
+    pub fn new<'a>(
+        cluster: &Cluster,
+        hosts: impl Iterator<Item = &'a Host>,
+        keys: &[SecretKey],
+        timeout: Duration,
+    ) -> Survey {
+        let informant = |host| {
+            let allowed = cluster.allowed_clients(host);
+            let key = keys.iter().find(|key| allowed.contains(&key.public().link))?;
+            let server = Server::new(cluster, host, key.clone(), timeout);
+            Some(Informant { server, connection: None, view: Err(String::new()) })
+        };
+        let informants = hosts.filter_map(informant).collect();
+        Survey { lineage: Lineage::new(cluster.genesis.clone()), informants }
+    }
+
+    /// Gets everyone's view, and every configuration that any of them can prove.
+    pub fn refresh(&mut self) -> anyhow::Result<()> {
+        self.with_each(Informant::look);
+        for informant in &mut self.informants {
+            if let Err(error) = informant.extend(&mut self.lineage) {
+                let name = &informant.host().name;
+                tracing::warn!("{name} did not prove the configuration that it claims: {error}");
+                informant.view = Err(error.to_string());
+            }
+        }
+        let silences: Option<Vec<_>> =
+            self.informants.iter().map(|it| it.view.as_ref().err()).collect();
+        match silences.as_deref() {
+            Some([only]) => anyhow::bail!("{only}"),
+            Some(all @ [first, ..]) => {
+                anyhow::bail!("none of {} processes answers. {first}", all.len())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Does `work` with all at once, so that the silent ones cost one timeout together.
+    pub fn with_each<T: Send>(&mut self, work: impl Fn(&mut Informant) -> T + Sync) -> Vec<T> {
+        std::thread::scope(|scope| {
+            let start = |informant| scope.spawn(|| work(informant));
+            let threads: Vec<_> = self.informants.iter_mut().map(start).collect();
+            let ends = threads.into_iter().map(|thread| thread.join());
+            ends.map(|end| end.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).collect()
+        })
+    }
+}
