@@ -19,6 +19,7 @@ mod status;
 mod survey;
 
 // Running
+mod demo;
 mod master;
 mod replica;
 mod serving;
@@ -55,6 +56,7 @@ enum Command {
     Status(status::Args),
     Evidence(evidence::Args),
     // Running
+    Demo(demo::Args),
     Up(up::Args),
     Replica(replica::Args),
     Master(master::Args),
@@ -78,6 +80,7 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         Command::Status(args) => status::run(args),
         Command::Evidence(args) => evidence::run(args),
         // Running
+        Command::Demo(args) => demo::run(args),
         Command::Up(args) => up::run(args),
         Command::Replica(args) => replica::run(args),
         Command::Master(args) => master::run(args),

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -94,6 +96,23 @@ impl Cluster {
 
     pub fn start(&mut self, name: &str, flags: &[&str]) {
         self.adopt(name, self.server(name, flags).start());
+    }
+
+    pub fn start_with_metrics(&mut self, name: &str, flags: &[&str]) {
+        self.start(name, &[flags, &["--metrics", "127.0.0.1:0"]].concat());
+    }
+
+    /// The value of each series of a process that was started with metrics.
+    pub fn metrics(&self, name: &str) -> BTreeMap<String, f64> {
+        self.wait_for_log(name, "listening");
+        let log = self.log(name);
+        let (address, _) = log.split_once("http://").unwrap().1.split_once('/').unwrap();
+        let mut stream = TcpStream::connect(address).unwrap();
+        stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+        let page = io::read_to_string(stream).unwrap();
+        let samples = page.lines().filter(|line| line.starts_with("fairledger_"));
+        let samples = samples.map(|line| line.rsplit_once(' ').unwrap());
+        samples.map(|(series, value)| (series.to_owned(), value.parse().unwrap())).collect()
     }
 
     pub fn start_players(&mut self, flags: &[&str]) {

@@ -58,6 +58,12 @@ impl Process {
         self.child.stdin.as_mut().unwrap()
     }
 
+    /// Writes lines to its standard input.
+    pub fn feed(&mut self, lines: &[impl AsRef<str>]) {
+        let text: String = lines.iter().flat_map(|line| [line.as_ref(), "\n"]).collect();
+        self.stdin().write_all(text.as_bytes()).unwrap();
+    }
+
     /// The output so far.
     pub fn stdout(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.stdout).unwrap()).into_owned()
@@ -80,9 +86,17 @@ impl Process {
 
     /// The most memory that it has had resident, in bytes.
     pub fn peak_memory(&self) -> u64 {
+        self.status("VmHWM:").trim_end_matches(" kB").parse::<u64>().unwrap() << 10
+    }
+
+    /// Whether it has set a handler for this signal yet.
+    pub fn catches(&self, signal: libc::c_int) -> bool {
+        u64::from_str_radix(&self.status("SigCgt:"), 16).unwrap() >> (signal - 1) & 1 == 1
+    }
+
+    fn status(&self, field: &str) -> String {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+        status.lines().find_map(|line| line.strip_prefix(field)).unwrap().trim().to_owned()
     }
 
     /// Closes its input and waits for its end.

@@ -1,0 +1,125 @@
+//! The demo's throw-away cluster. Its clients are processes too, so Ctrl-C cuts every wait short.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempDir;
+
+use crate::cli::replica::Durability;
+use crate::cli::up;
+use crate::client::connection::{Connection, Server};
+use crate::config::{self, Cluster, InitOptions};
+use crate::format::configuration::Committee;
+use crate::runtime::{Ports, Processes};
+use crate::wire::Message;
+use crate::wire::archive::{Answer, Query};
+
+/// The limit on each step.
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL_PERIOD: Duration = Duration::from_millis(100);
+
+pub struct Stage {
+    // First, so that the processes stop before their directory goes.
+    processes: Processes,
+    directory: TempDir,
+    cluster: Cluster,
+    /// The last configuration that `next_configuration` gave.
+    committee: Committee,
+    _ports: Ports,
+}
+
+impl Stage {
+    pub fn start(players: usize, delta: Duration) -> Result<Stage> {
+        let directory = TempDir::with_prefix("fairledger-demo-")
+            .context("cannot make a temporary directory: set TMPDIR to a writable one")?;
+        let processes = Processes::new(Some(directory.path()))?;
+        let ports = Ports::reserve()?;
+        let mut options = InitOptions { players, base_port: ports.base(), ..Default::default() };
+        options.knobs.tuning.delta = delta;
+        let cluster = config::init(directory.path(), &options)?;
+        let committee = cluster.genesis.clone();
+        let mut stage = Stage { processes, directory, cluster, committee, _ports: ports };
+        for host in stage.cluster.hosts.clone() {
+            stage.start_server(&host.name, &[])?;
+        }
+        Ok(stage)
+    }
+
+    pub fn path(&self) -> &Path {
+        self.directory.path()
+    }
+
+    pub fn start_server(&mut self, name: &str, flags: &[&str]) -> Result<()> {
+        let host = self.cluster.replica(name).or_else(|_| self.cluster.auditor(Some(name)))?;
+        let mut command = up::command(&self.cluster, host, Durability::Fsync)?;
+        self.processes.spawn(name, command.args(flags)).map(drop)
+    }
+
+    pub fn kill(&mut self, name: &str) -> Result<()> {
+        self.processes.kill(name)
+    }
+
+    /// Starts `fl client` for a player. `outputs` waits for it.
+    pub fn start_client(&mut self, player: &str, args: &[&str], input: &str) -> Result<()> {
+        fs::write(self.file(player, "in"), input)?;
+        let mut command = Processes::this_program(["client", "--player", player, "--config"])?;
+        command.arg(&self.cluster.path).args(args).stdin(File::open(self.file(player, "in"))?);
+        command.stdout(File::create(self.file(player, "out"))?);
+        self.processes.spawn(&client_of(player), &mut command).map(drop)
+    }
+
+    /// What the clients of these players printed, once all have succeeded.
+    pub fn outputs(&mut self, players: &[&str]) -> Result<Vec<String>> {
+        let clients: Vec<_> = players.iter().map(|player| client_of(player)).collect();
+        self.processes.finish(&clients.iter().map(String::as_str).collect::<Vec<_>>(), PATIENCE)?;
+        players.iter().map(|player| Ok(fs::read_to_string(self.file(player, "out"))?)).collect()
+    }
+
+    /// Makes the same fresh, verified read through each player, and fails unless all agree.
+    pub fn common_ledger(&mut self, players: &[&str], range: &[&str]) -> Result<Vec<String>> {
+        for player in players {
+            self.start_client(player, &[&["read", "--fresh"], range].concat(), "")?;
+        }
+        let mut ledgers = self.outputs(players)?;
+        ledgers.dedup();
+        ensure!(ledgers.len() == 1, "the replicas' ledgers differ");
+        Ok(ledgers.concat().lines().map(str::to_owned).collect())
+    }
+
+    /// Waits for the master's next configuration, and checks its signature.
+    pub fn next_configuration(&mut self) -> Result<Committee> {
+        let (auditor, key) = (self.cluster.auditor(None)?, self.cluster.authority_key(None)?);
+        let mut master =
+            Connection::open(Server::new(&self.cluster, auditor, key, 10 * POLL_PERIOD))?;
+        let question = Message::Query(Query::Successions { from: self.committee.number + 1 });
+        let start = Instant::now();
+        while start.elapsed() < PATIENCE {
+            let answer = master.ask(&question, |answer| match answer {
+                Message::Answer(Answer::Successions { successions, .. }) => Some(successions),
+                _ => None,
+            });
+            if let Some(next) = answer.unwrap_or_default().first() {
+                self.committee = next.check(&self.committee)?;
+                return Ok(self.committee.clone());
+            }
+            self.processes.sleep(POLL_PERIOD)?;
+        }
+        bail!("the master made no new configuration in {PATIENCE:?}")
+    }
+
+    /// Does what dropping would, but reports a failure.
+    pub fn clear(mut self) -> Result<()> {
+        self.processes.stop();
+        self.directory.close().context("cannot remove the demo's directory")
+    }
+
+    fn file(&self, player: &str, extension: &str) -> PathBuf {
+        self.path().join(client_of(player)).with_extension(extension)
+    }
+}
+
+fn client_of(player: &str) -> String {
+    format!("{player}-client")
+}

@@ -1,0 +1,33 @@
+/* Preloaded into a replica, this gives it a less friendly kernel without changing the machine's.
+ *
+ * BUFFER_LIMIT=BYTES  stands for net.core.rmem_max and wmem_max, which no namespace can lower.
+ * BREAK_OFFLOAD=1     turns UDP checksums off. The kernel then still offers segmentation offload,
+ *                     but fails each send that uses it.
+ */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+int setsockopt(int fd, int level, int name, const void *value, socklen_t length) {
+    const char *limit = level == SOL_SOCKET ? getenv("BUFFER_LIMIT") : NULL;
+    int bytes = limit ? atoi(limit) : 0;
+    if (limit && (name == SO_RCVBUFFORCE || name == SO_SNDBUFFORCE)) {
+        errno = EPERM;
+        return -1;
+    }
+    if (limit && (name == SO_RCVBUF || name == SO_SNDBUF) && *(const int *)value > bytes) {
+        value = &bytes;
+    }
+    return syscall(SYS_setsockopt, fd, level, name, value, length);
+}
+
+int bind(int fd, const struct sockaddr *address, socklen_t length) {
+    int on = 1;
+    if (getenv("BREAK_OFFLOAD")) {
+        setsockopt(fd, SOL_SOCKET, SO_NO_CHECK, &on, sizeof on);
+    }
+    return syscall(SYS_bind, fd, address, length);
+}
