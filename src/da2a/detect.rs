@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Delivery, Inbox};
+use crate::format::Invalid;
 use crate::format::certificate::Certificate;
 use crate::format::configuration::Committee;
 use crate::format::finding::Owed;
@@ -16,7 +17,6 @@ use crate::format::ids::{Epoch, PlayerId};
 use crate::format::offence::{Offence, Opening};
 use crate::format::signed::Signed;
 use crate::format::time::Time;
-use crate::format::{Invalid, require};
 use crate::link::{Network, Peer};
 use crate::wire::Message;
 use crate::wire::oversight::{Demand, Oversight};
@@ -94,7 +94,7 @@ impl Detector {
 
     /// A false opening convicts its voter. A true one of another vote holds a second batch.
     pub fn handle_opening(&mut self, opening: Box<Signed<Opening>>) -> Result<(), Invalid> {
-        require(opening.value.headers.len() <= self.committee.n(), "an opening is too large")?;
+        opening.value.check_size(&self.committee)?;
         opening.verify(self.committee.hash(), &self.committee.member(opening.value.voter)?.key)?;
         if !opening.value.is_true(&self.committee) {
             self.inbox.accuse(Offence::FalseVote(opening));

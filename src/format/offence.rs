@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::batch::{Batch, Quota};
 use super::chain::{Step, Tip};
-use super::configuration::Committee;
+use super::configuration::{Committee, MAX_WINDOW};
 use super::crypto::{Domain, Hash};
 use super::header::{Attestation, Header};
 use super::ids::{Epoch, PlayerId};
@@ -30,6 +30,13 @@ impl Signable for Opening {
 }
 
 impl Opening {
+    /// A larger one convicts nobody, since no successor could carry it as evidence.
+    pub fn check_size(&self, committee: &Committee) -> Result<(), Invalid> {
+        let fits = self.headers.len() <= committee.n()
+            && self.headers.iter().all(|header| header.digests.len() <= MAX_WINDOW.into());
+        require(fits, "an opening is too large")
+    }
+
     pub fn is_true(&self, committee: &Committee) -> bool {
         let digests = self.headers.iter().zip(committee.members()).map(|(header, member)| {
             let signed = header.sender() == *member && header.check(committee).is_ok();
@@ -122,6 +129,7 @@ impl Offence {
                 })
             }
             Offence::FalseVote(opening) => {
+                opening.value.check_size(committee)?;
                 let key = &committee.member(opening.value.voter)?.key;
                 !opening.verify(committee.hash(), key)?.is_true(committee)
             }
