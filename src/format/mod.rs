@@ -17,6 +17,8 @@ pub mod offence;
 pub mod order;
 pub mod signed;
 pub mod succession;
+#[cfg(test)]
+mod tests;
 pub mod time;
 
 use borsh::BorshSerialize;
