@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::format::configuration::check_name;
+use crate::text::units;
 
 /// How a replica departs from the protocol.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,21 +42,10 @@ pub enum BadMisbehaviour {
     NotAnAuditors,
     #[error("a player's name must follow the colon, as in {0}:p2")]
     NoName(&'static str),
-    #[error("a rate of at least 1kbit must follow the colon, as in slow:10mbit")]
+    #[error("a rate from 1kbit to 10000gbit must follow the colon, as in slow:10mbit")]
     NoRate,
     #[error("the misbehaviour names {0}, which is not a player of this ledger")]
     NoSuchPlayer(String),
-}
-
-const RATE_UNITS: [(&str, u64); 4] =
-    [("gbit", 1_000_000_000), ("mbit", 1_000_000), ("kbit", 1_000), ("bit", 1)];
-
-fn parse_rate(text: &str) -> Option<u64> {
-    let text = text.to_ascii_lowercase();
-    let (number, unit) =
-        RATE_UNITS.iter().find_map(|(suffix, unit)| Some((text.strip_suffix(suffix)?, *unit)))?;
-    let rate = number.parse::<f64>().ok()? * unit as f64;
-    (rate.is_finite() && rate >= 1_000.0).then_some(rate.round() as u64)
 }
 
 fn parse_name(kind: &'static str, name: Option<&str>) -> Result<String, BadMisbehaviour> {
@@ -79,7 +69,9 @@ impl FromStr for Misbehaviour {
             ("over-quota", None) => Misbehaviour::OverQuota,
             ("malformed", None) => Misbehaviour::Malformed,
             ("slow", rate) => Misbehaviour::Slow {
-                bits_per_second: rate.and_then(parse_rate).ok_or(BadMisbehaviour::NoRate)?,
+                bits_per_second: rate
+                    .and_then(|it| units::rate(it).ok())
+                    .ok_or(BadMisbehaviour::NoRate)?,
             },
             ("lie-status", None) => Misbehaviour::LieStatus,
             ("forge-read", None) => Misbehaviour::ForgeRead,
@@ -100,7 +92,8 @@ impl fmt::Display for Misbehaviour {
             Misbehaviour::OverQuota => out.write_str("over-quota"),
             Misbehaviour::Malformed => out.write_str("malformed"),
             Misbehaviour::Slow { bits_per_second: rate } => {
-                let whole = RATE_UNITS.into_iter().find(|(_, unit)| rate % unit == 0);
+                let units = [("mbit", 1_000_000), ("kbit", 1_000)];
+                let whole = units.into_iter().find(|(_, unit)| rate % unit == 0);
                 let (suffix, unit) = whole.unwrap_or(("bit", 1));
                 write!(out, "slow:{}{suffix}", rate / unit)
             }

@@ -91,7 +91,10 @@ fn merge(committee: &Committee, closings: &[Arc<Closing>]) -> Option<Proposal> {
 }
 
 /// One finding for each topic. The smallest go first, so that bulky evidence crowds out no other.
-fn fitting<'a>(committee: &Committee, findings: impl Iterator<Item = &'a Finding>) -> Vec<Finding> {
+pub fn fitting<'a>(
+    committee: &Committee,
+    findings: impl Iterator<Item = &'a Finding>,
+) -> Vec<Finding> {
     let mut by_size: Vec<_> = findings.map(|finding| (encode(finding).len(), finding)).collect();
     by_size.sort_by_key(|(size, _)| *size);
     let (mut fitting, mut topics) = (Vec::new(), BTreeSet::new());

@@ -1,0 +1,139 @@
+//! Byzantine auditors.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::deviation::{Deviation, Outgoing, Scene};
+use super::held::Held;
+use crate::format::crypto::Hash;
+use crate::format::encode;
+use crate::format::finding::{Finding, Owed, Record, Verdict};
+use crate::format::ids::PlayerId;
+use crate::format::succession::{Endorsement, Reconfig};
+use crate::format::time::Time;
+use crate::link::Network;
+use crate::master::agreement::Seat;
+use crate::master::agreement::ballot::Ballot;
+use crate::master::agreement::dolev_strong::Chain;
+use crate::master::agreement::message::{self, News};
+use crate::master::agreement::proposal::Contribution;
+use crate::wire::Message;
+use crate::wire::oversight::Oversight;
+
+/// Broadcasts another value to half of the auditors, and signs them ballots for another successor.
+pub struct Equivocate;
+
+impl Deviation for Equivocate {
+    fn send(&mut self, scene: &Scene, mut outgoing: Outgoing, network: &mut dyn Network) {
+        if let Message::Oversight(number, Oversight::Agreement { .. }) = outgoing.message
+            && number == scene.committee.number
+            && scene.is_in_half(outgoing.to, scene.committee.auditor_peers())
+            && let Some(me) = scene.auditor()
+            && let Ok(mut message) = message::Message::decode(&outgoing.body)
+        {
+            let seat = Seat { committee: scene.committee.clone(), me, key: scene.key.clone() };
+            match &mut message.news {
+                News::Chain(chain) if chain.sender() == Some(me) => {
+                    *chain =
+                        Chain::new(&seat, chain.attempt, encode(&Contribution::Nothing).into());
+                }
+                News::Ballots(ballots) => {
+                    for it in ballots {
+                        *it = Ballot::new(
+                            &seat,
+                            it.phase,
+                            it.attempt,
+                            Hash::of_bytes(&it.successor.0),
+                        );
+                    }
+                }
+                News::Chain(_) | News::Decided(_) => {}
+            }
+            outgoing.body = message.encode();
+        }
+        outgoing.send(network);
+    }
+}
+
+/// Its part in an agreement reaches half of the auditors just before a round ends, and the others
+/// just after.
+pub struct Late {
+    delta: Duration,
+    held: Held,
+}
+
+impl Late {
+    pub fn new(delta: Duration) -> Late {
+        Late { delta, held: Held::default() }
+    }
+}
+
+impl Deviation for Late {
+    fn send(&mut self, scene: &Scene, outgoing: Outgoing, network: &mut dyn Network) {
+        let Outgoing {
+            to, lane, message: Message::Oversight(_, Oversight::Agreement { .. }), ..
+        } = outgoing
+        else {
+            return outgoing.send(network);
+        };
+        let eighths = if scene.is_in_half(to, scene.committee.auditor_peers()) { 15 } else { 17 };
+        let parcel = outgoing.parcel();
+        if self.held.has_room(&parcel) {
+            self.held.hold(scene.now + self.delta / 8 * eighths, to, lane, parcel);
+        }
+    }
+
+    fn advance(&mut self, scene: &Scene, network: &mut dyn Network) {
+        self.held.release(scene.now, network);
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.held.deadline()
+    }
+}
+
+/// Every Δ it records a player as silent, and calls on everyone to freeze on those grounds.
+pub struct Accuse {
+    player: PlayerId,
+    delta: Duration,
+    due: Time,
+}
+
+impl Accuse {
+    pub fn new(player: PlayerId, delta: Duration) -> Accuse {
+        Accuse { player, delta, due: Time::ZERO }
+    }
+}
+
+impl Deviation for Accuse {
+    fn advance(&mut self, scene: &Scene, network: &mut dyn Network) {
+        if scene.now < self.due {
+            return;
+        }
+        self.due = scene.now + self.delta;
+        let committee = &scene.committee;
+        let (Some(auditor), Some(_)) = (scene.auditor(), committee.slot(self.player)) else {
+            return;
+        };
+        let verdict = Verdict::Silent { epoch: committee.base.next, owed: Owed::Batch };
+        let record = scene.sign(Record { auditor, player: self.player, verdict });
+        let reconfig = Reconfig {
+            findings: vec![Finding::Records(vec![record.clone()])],
+            endorsements: vec![Endorsement::new(
+                &Reconfig::subject(committee),
+                auditor,
+                &scene.key,
+            )],
+        };
+        let others =
+            || committee.auditor_peers().filter(|it| committee.auditor_of(*it) != Some(auditor));
+        Message::Oversight(committee.number, Oversight::Record(Box::new(record)))
+            .send_all(network, others());
+        Message::Oversight(committee.number, Oversight::Reconfig(Arc::new(reconfig)))
+            .send_all(network, others().chain(committee.member_peers()));
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        Some(self.due)
+    }
+}
