@@ -31,6 +31,7 @@ mod repair;
 mod verify;
 
 // Experimenting
+mod bench;
 
 use std::process::ExitCode;
 
@@ -66,6 +67,7 @@ enum Command {
     Verify(verify::Args),
     Repair(repair::Args),
     // Experimenting
+    Bench(Box<bench::Args>),
 }
 
 fn run(fl: Fl) -> anyhow::Result<()> {
@@ -90,6 +92,7 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         Command::Verify(args) => verify::run(args),
         Command::Repair(args) => repair::run(args),
         // Experimenting
+        Command::Bench(args) => bench::run(*args),
     }
 }
 

@@ -306,3 +306,6 @@ impl Node for Appender {
         deadlines.into_iter().flatten().min().filter(|_| self.ending.is_none())
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -68,6 +68,14 @@ pub struct Report {
 }
 
 impl Report {
+    /// From the timeline, which spans `measured`.
+    pub fn set_throughput(&mut self, measured: Duration) {
+        let acknowledged: u64 = self.timeline.committed.iter().sum();
+        self.duration_s = measured.as_secs_f64();
+        let rate = if measured.is_zero() { 0.0 } else { acknowledged as f64 / self.duration_s };
+        self.tx_per_s = (rate * 10.0).round() / 10.0;
+    }
+
     /// Why the run does not count as a success, if it does not.
     pub fn failure(&self) -> Option<String> {
         let reason = match &self.error {

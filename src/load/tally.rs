@@ -70,23 +70,17 @@ impl Tally {
         error: Option<String>,
     ) -> Measurement {
         self.close_interval();
-        let measured = ran.saturating_sub(self.warmup).min(self.duration).as_secs_f64();
-        let in_span: u64 = self.timeline.iter().sum();
         let interval_ms = self.interval.as_secs_f64() * 1e3;
-        let report = Report {
-            tx_per_s: if measured > 0.0 {
-                (in_span as f64 / measured * 10.0).round() / 10.0
-            } else {
-                0.0
-            },
+        let mut report = Report {
             committed: self.total.len(),
             failed,
             latency_ms: Latency::of(&self.total),
             committed_in_warmup: self.acknowledged - self.total.len(),
-            duration_s: measured,
             timeline: Timeline { interval_ms, committed: self.timeline },
             error,
+            ..Report::default()
         };
+        report.set_throughput(ran.saturating_sub(self.warmup).min(self.duration));
         Measurement { report, began, histogram: self.total, intervals: self.intervals }
     }
 }
