@@ -32,6 +32,8 @@ mod verify;
 
 // Experimenting
 mod bench;
+mod pbft;
+mod plot;
 
 use std::process::ExitCode;
 
@@ -68,6 +70,8 @@ enum Command {
     Repair(repair::Args),
     // Experimenting
     Bench(Box<bench::Args>),
+    Pbft(pbft::Args),
+    Plot(plot::Args),
 }
 
 fn run(fl: Fl) -> anyhow::Result<()> {
@@ -93,6 +97,8 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         Command::Repair(args) => repair::run(args),
         // Experimenting
         Command::Bench(args) => bench::run(*args),
+        Command::Pbft(args) => pbft::run(args),
+        Command::Plot(args) => plot::run(args),
     }
 }
 
@@ -106,6 +112,10 @@ pub fn master() -> ExitCode {
 
 pub fn client() -> ExitCode {
     frame::main("fl-client", client::run)
+}
+
+pub fn pbft() -> ExitCode {
+    frame::main("fl-pbft", pbft::run)
 }
 
 pub fn fl() -> ExitCode {

@@ -20,8 +20,15 @@ mod request;
 mod state;
 #[cfg(test)]
 mod tests;
+mod wiring;
 
 use std::time::Duration;
+
+pub use audit::Audit;
+use client::Client;
+use group::Group;
+use replica::Replica;
+pub use wiring::Site;
 
 use crate::link::Path;
 

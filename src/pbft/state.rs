@@ -1,6 +1,7 @@
 //! The replicated service: a hash chain over the transactions, each executed once.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -26,6 +27,13 @@ pub struct State {
     pub transactions: u64,
     pub history: Hash,
     pub clients: BTreeMap<LinkKey, Outcome>,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let State { transactions, slot, history, .. } = self;
+        write!(out, "{transactions} transactions in {slot} batches, history {history:?}")
+    }
 }
 
 impl State {

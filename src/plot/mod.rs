@@ -1,0 +1,13 @@
+//! Charts as SVG: percentile curves from HdrHistogram's files, and the experiments' results.
+
+mod axis;
+mod chart;
+mod draw;
+mod hgrm;
+mod hlog;
+mod percentiles;
+
+pub use chart::Chart;
+pub use draw::svg;
+pub use hlog::merge;
+pub use percentiles::{Curve, overlay};
