@@ -1,0 +1,55 @@
+"""The arithmetic of the reports, on made-up samples."""
+
+import unittest
+from pathlib import Path
+
+from evaluation.experiments import EXPERIMENTS
+from evaluation.experiments.loss import Loss
+from evaluation.experiments.speed import ROWS, Speed
+from evaluation.journal import Run
+from evaluation.plan import PRESETS
+from evaluation.point import Point, Sample
+from evaluation.provenance import Provenance
+from evaluation.results import Results
+from evaluation.session import interleave
+
+PLAN = PRESETS["short"]
+
+
+def results(runs: list[tuple[Point, int, Sample]]) -> Results:
+    return Results(Path(), Path(), [Run(*run, Provenance("", "", ""), Path()) for run in runs])
+
+
+class Reports(unittest.TestCase):
+    def test_no_two_points_share_a_name(self) -> None:
+        for plan in PRESETS.values():
+            for experiment in EXPERIMENTS.values():
+                names = [point.name for point in experiment(plan).points()]
+                self.assertEqual(len(names), len(set(names)))
+
+    def test_every_point_runs_once_before_any_runs_again(self) -> None:
+        jobs = interleave("", [Point(name, 1, 1) for name in "abc"], 3)
+        self.assertEqual("".join(job.point.name for job in jobs), "abccbaabc")
+
+    def test_the_speed_table_uses_exactly_the_points_that_it_runs(self) -> None:
+        used = {name for row in ROWS for name in row.points}
+        self.assertEqual(used, {point.name for point in Speed(PLAN).points()})
+
+    def test_a_ratio_is_the_median_of_each_rounds_own(self) -> None:
+        rates = {"loopback-4": [50, 110, 90], "floor-4": [100, 200, 100]}
+        runs = [
+            (Point(name, 1, 1), repeat, Sample(rate))
+            for name, each in rates.items()
+            for repeat, rate in enumerate(each)
+        ]
+        table = Speed(PLAN).report(results(runs))[1]
+        self.assertIn("of the floor | 55% (50% to 90%) | at least 60% | **no** |", table)
+
+    def test_a_setting_is_advised_only_when_it_clearly_wins(self) -> None:
+        loss = Loss(PLAN)
+        for p99, advice in [(70, 'copy_spacing = "5ms"'), (98, "Keep the defaults")]:
+            runs = [
+                (point, 0, Sample(1, p99=p99 if "copy_spacing" in point.tuning else 100))
+                for point in loss.points()
+            ]
+            self.assertIn(advice, loss.advice(results(runs), "bursts")[-1])

@@ -1,0 +1,1 @@
+"""The experiments, and what runs and reports them on any testbed."""

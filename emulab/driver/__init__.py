@@ -1,0 +1,1 @@
+"""Runs the experiments of bench-scripts on other machines."""
