@@ -36,14 +36,14 @@ class Reports(unittest.TestCase):
         self.assertEqual(used, {point.name for point in Speed(PLAN).points()})
 
     def test_a_ratio_is_the_median_of_each_rounds_own(self) -> None:
-        rates = {"loopback-4": [50, 110, 90], "floor-4": [100, 200, 100]}
+        rates = {"alert": [50, 110, 90], "loopback-4": [100, 200, 100]}
         runs = [
             (Point(name, 1, 1), repeat, Sample(rate))
             for name, each in rates.items()
             for repeat, rate in enumerate(each)
         ]
         table = Speed(PLAN).report(results(runs))[1]
-        self.assertIn("of the floor | 55% (50% to 90%) | at least 60% | **no** |", table)
+        self.assertIn("of direct | 55.0% (50.0% to 90.0%) | at least 60.0% | **no** |", table)
 
     def test_a_setting_is_advised_only_when_it_clearly_wins(self) -> None:
         loss = Loss(PLAN)

@@ -52,9 +52,9 @@ class Run(unittest.TestCase):
         self.assertIn("other settings", self.finish("--duration", "3s", status=2).stderr)
 
     def test_the_speed_table_shows_what_was_measured(self) -> None:
-        done = self.finish("speed", "--only", "single", "--only", "floor-4")
+        done = self.finish("speed", "--only", "single")
         self.assertRegex(done.stdout, r"\| One client.*\| at most 1 \|")
-        self.assertRegex(done.stdout, r"\| Floor: tx/s \| [1-9]")
+        self.assertNotIn("Loopback", done.stdout)
 
     def test_mistakes_are_named(self) -> None:
         self.assertIn("throughput, latency", self.finish("thruput", status=2).stderr)

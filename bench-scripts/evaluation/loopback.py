@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 from . import cli, flags, reports
@@ -16,22 +17,25 @@ SLACK_SECONDS = 120
 class Loopback:
     def __init__(self, fl: Path) -> None:
         self.fl = fl
+        # The search for a saturating load is slow, so a point's repeats take the first result.
+        self.saturating: dict[str, int | None] = {}
 
     def machine(self) -> str:
         return subprocess.check_output(["sh", "-c", DESCRIBE_MACHINE], text=True).strip()
 
     def measure(self, point: Point, prefix: Path) -> Sample:
         time_limit = point.warmup + point.duration + SLACK_SECONDS
-        if point.protocol in ("floor", "disk"):
-            arguments = ["bench", point.protocol, "--players", str(point.players), "--json"]
-            return Sample(json.loads(run_fl(self.fl, arguments, time_limit))["tx_per_s"])
+        if point.outstanding is None:
+            point = replace(point, outstanding=self.saturating.get(point.name))
         arguments = ["bench", *bench_flags(point), "--histogram", str(prefix), "--json"]
-        return reports.from_bench(json.loads(run_fl(self.fl, arguments, time_limit)), point)
+        sample = reports.from_bench(json.loads(run_fl(self.fl, arguments, time_limit)), point)
+        self.saturating[point.name] = sample.outstanding_used
+        return sample
 
 
 def bench_flags(point: Point) -> list[str]:
     def moment(after_warmup: float) -> str | None:
-        return point.victim and f"{point.victim}@{flags.span(point.warmup + after_warmup)}"
+        return point.victim and f"{point.victim}@{flags.span(after_warmup)}"
 
     shared = {
         "protocol": point.protocol,
@@ -42,6 +46,7 @@ def bench_flags(point: Point) -> list[str]:
         "rate": point.rate and f"{point.rate:g}mbit",
         "player-rate": [f"{name}={rate:g}mbit" for name, rate in point.player_rates.items()],
         "clients": point.clients and ",".join(point.clients),
+        "compare": point.compare,
         "set": [f"{key}={value}" for key, value in point.tuning.items()],
     }
     own = {

@@ -22,7 +22,6 @@ class Point:
     name: str
     duration: float
     warmup: float
-    # "floor" and "disk" are the machine's own limits, which only `fl bench` measures.
     protocol: str = "fairledger"
     players: int = 4
     mode: str = "direct"
@@ -52,6 +51,9 @@ class Point:
     victim: str | None = None
     kill_at: float = 0
     restart_at: float = 0
+
+    # "floor" or "disk": a limit of the machine, for `fl bench` to measure in the same run.
+    compare: str | None = None
 
     def names(self) -> list[str]:
         return [f"p{index}" for index in range(self.players)]
@@ -89,6 +91,10 @@ class Sample:
     peak_memory_mb: float | None = None
     # The part of all cores that the run used, when it had one machine.
     cpu: float | None = None
+    # The closed loop's load, which may have been searched for.
+    outstanding_used: int | None = None
+    # What the limit that the point compares with allows.
+    limit_tx_per_s: float | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)

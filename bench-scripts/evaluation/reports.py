@@ -1,5 +1,6 @@
 """Turns the JSON reports of `fl` into samples."""
 
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ def from_load(report: Report) -> Sample:
 
 def from_bench(report: Report, point: Point) -> Sample:
     shares = {
-        name: Share(report["per_player"][name] / point.duration, latency["p50"], latency["p99"])
+        name: Share(report["per_player_tx_per_s"][name], latency["p50"], latency["p99"])
         for name, latency in report["per_player_latency_ms"].items()
     }
     memory = max(replica["peak_memory_bytes"] for replica in report["replicas"].values())
@@ -29,7 +30,9 @@ def from_bench(report: Report, point: Point) -> Sample:
         shares=shares,
         configuration=(report["configuration"] or {}).get("number"),
         peak_memory_mb=memory / 1e6,
-        cpu=report["cpu"],
+        cpu=round(report["cpu"] / len(os.sched_getaffinity(0)), 3),
+        outstanding_used=report["settings"]["outstanding"] if point.tx_rate is None else None,
+        limit_tx_per_s=report[point.compare]["tx_per_s"] if point.compare else None,
     )
 
 

@@ -68,8 +68,6 @@ class Hosts:
 
 def obstacle(point: Point, sites: list[Site], network: Network) -> str | None:
     """The emulator can make the testbed's network worse, but not better."""
-    if point.protocol in ("floor", "disk"):
-        return "it measures one machine, so use bench-scripts/run"
     if point.players > len(sites):
         return f"it needs {point.players} players, and the list has {len(sites)}"
     if point.delay_ms < network.delay_ms:

@@ -12,6 +12,8 @@ mod audit;
 mod batcher;
 mod checkpoints;
 mod client;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod group;
 mod log;
 mod message;

@@ -47,11 +47,11 @@ def throughput(label: str, point: str) -> Row:
     return Row(f"{label}: tx/s", [point], lambda sample: sample.tx_per_s, ",.0f")
 
 
-def part(label: str, points: list[str], at_least: float, spec: str = ".0%") -> Row:
-    """The first point's throughput, over the least of the others'."""
+def part(label: str, points: list[str], at_least: float, spec: str = ".1%") -> Row:
+    """The first point's throughput over the second's."""
 
-    def figure(ours: Sample, *others: Sample) -> float:
-        return ours.tx_per_s / min(other.tx_per_s for other in others)
+    def figure(ours: Sample, other: Sample) -> float | None:
+        return ours.tx_per_s / other.tx_per_s if other.tx_per_s else None
 
     return Row(label, points, figure, spec, at_least=at_least)
 
@@ -76,19 +76,31 @@ def memory(label: str, point: str, at_most: float) -> Row:
     return Row(label, [point], lambda sample: sample.peak_memory_mb, ".0f", at_most=at_most)
 
 
+def of_floor(label: str, point: str, at_least: float) -> list[Row]:
+    def ratio(sample: Sample) -> float | None:
+        return sample.limit_tx_per_s and sample.tx_per_s / sample.limit_tx_per_s
+
+    return [
+        throughput(label, point),
+        Row(f"{label}: the floor's tx/s", [point], lambda sample: sample.limit_tx_per_s, ",.0f"),
+        Row(f"{label}: of the floor", [point], ratio, ".1%", at_least=at_least),
+    ]
+
+
+def of_disk(synced: Sample, in_memory: Sample) -> float | None:
+    writers = synced.limit_tx_per_s
+    return writers and synced.tx_per_s / min(writers, in_memory.tx_per_s)
+
+
 ROWS = [
-    throughput("Floor", "floor-4"),
-    throughput("Loopback", "loopback-4"),
-    part("Loopback: of the floor", ["loopback-4", "floor-4"], 0.6),
+    *of_floor("Loopback", "loopback-4", 0.6),
     median("Loopback", "loopback-4", 25),
     throughput("Loopback, PBFT", "loopback-pbft"),
-    throughput("Loopback, 10 players", "loopback-10"),
-    part("Loopback, 10 players: of the floor", ["loopback-10", "floor-10"], 0.45),
-    throughput("Loopback, 16 players", "loopback-16"),
-    part("Loopback, 16 players: of the floor", ["loopback-16", "floor-16"], 0.45),
-    throughput("Four plain writers", "disk"),
+    *of_floor("Loopback, 10 players", "loopback-10", 0.45),
+    *of_floor("Loopback, 16 players", "loopback-16", 0.45),
     throughput("With fsync", "fsync"),
-    part("With fsync: of the lesser of writers and memory", ["fsync", "disk", "loopback-4"], 0.75),
+    Row("Four plain writers: tx/s", ["fsync"], lambda sample: sample.limit_tx_per_s, ",.0f"),
+    Row("With fsync: of writers or memory", ["fsync", "loopback-4"], of_disk, ".1%", at_least=0.75),
     median("One client, one outstanding", "single", 1),
     worst_median("20 ms, two-round", "wan-two-round", 45),
     worst_median("20 ms, three-round", "wan-three-round", 64),
@@ -127,21 +139,18 @@ class Speed:
     def points(self) -> list[Point]:
         base = Point("loopback-4", self.plan.duration, self.plan.warmup)
         wan = replace(base, delay_ms=DELAY_MS)
-        light, limited = replace(wan, tx_rate=LIGHT_TX_RATE), replace(wan, rate=RATE)
-        floor = replace(base, protocol="floor", duration=1, warmup=0)
+        light = replace(wan, tx_rate=LIGHT_TX_RATE)
+        # An epoch of full batches takes a quarter of a second here, so a short run would be coarse.
+        limited = replace(wan, rate=RATE, duration=2 * wan.duration, warmup=2 * wan.warmup)
         # Points that are compared stand close together.
         return [
-            replace(base, name="disk", protocol="disk", warmup=0),
-            replace(base, name="fsync", durability="fsync"),
-            replace(floor, name="floor-4"),
-            base,
+            replace(base, name="fsync", durability="fsync", compare="disk"),
+            replace(base, compare="floor"),
             replace(base, name="alert", mode="alert"),
             replace(wan, name="wan-saturated"),
             replace(base, name="loopback-pbft", protocol="pbft"),
-            replace(floor, name="floor-10", players=10),
-            replace(base, name="loopback-10", players=10),
-            replace(floor, name="floor-16", players=16),
-            replace(base, name="loopback-16", players=16),
+            replace(base, name="loopback-10", players=10, compare="floor"),
+            replace(base, name="loopback-16", players=16, compare="floor"),
             replace(base, name="single", clients=["p0"], outstanding=1),
             replace(light, name="wan-two-round"),
             replace(light, name="wan-three-round", commit="three-round"),
