@@ -106,31 +106,23 @@ impl Accuse {
 }
 
 impl Deviation for Accuse {
-    fn advance(&mut self, scene: &Scene, network: &mut dyn Network) {
+    /// The honest auditor takes the record for its own, and shares it with the others.
+    fn prompt(&mut self, scene: &Scene, network: &mut dyn Network) -> Option<Message> {
         if scene.now < self.due {
-            return;
+            return None;
         }
         self.due = scene.now + self.delta;
         let committee = &scene.committee;
-        let (Some(auditor), Some(_)) = (scene.auditor(), committee.slot(self.player)) else {
-            return;
-        };
+        let auditor = scene.auditor().filter(|_| committee.slot(self.player).is_some())?;
         let verdict = Verdict::Silent { epoch: committee.base.next, owed: Owed::Batch };
         let record = scene.sign(Record { auditor, player: self.player, verdict });
-        let reconfig = Reconfig {
-            findings: vec![Finding::Records(vec![record.clone()])],
-            endorsements: vec![Endorsement::new(
-                &Reconfig::subject(committee),
-                auditor,
-                &scene.key,
-            )],
-        };
-        let others =
-            || committee.auditor_peers().filter(|it| committee.auditor_of(*it) != Some(auditor));
-        Message::Oversight(committee.number, Oversight::Record(Box::new(record)))
-            .send_all(network, others());
-        Message::Oversight(committee.number, Oversight::Reconfig(Arc::new(reconfig)))
-            .send_all(network, others().chain(committee.member_peers()));
+        let endorsement = Endorsement::new(&Reconfig::subject(committee), auditor, &scene.key);
+        let findings = vec![Finding::Records(vec![record.clone()])];
+        let reconfig = Arc::new(Reconfig { findings, endorsements: vec![endorsement] });
+        let everyone = committee.auditor_peers().chain(committee.member_peers());
+        Message::Oversight(committee.number, Oversight::Reconfig(reconfig))
+            .send_all(network, everyone.filter(|it| committee.auditor_of(*it) != Some(auditor)));
+        Some(Message::Oversight(committee.number, Oversight::Record(Box::new(record))))
     }
 
     fn deadline(&self) -> Option<Time> {

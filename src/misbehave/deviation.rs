@@ -23,6 +23,11 @@ pub trait Deviation: Send {
         true
     }
 
+    /// A message for the honest node to hear from itself, at the end of a turn.
+    fn prompt(&mut self, _scene: &Scene, _network: &mut dyn Network) -> Option<Message> {
+        None
+    }
+
     fn advance(&mut self, _scene: &Scene, _network: &mut dyn Network) {}
 
     fn deadline(&self) -> Option<Time> {
@@ -124,6 +129,12 @@ impl Tap<'_> {
         let Event::Message(from, bytes) = &event else { return Some(event) };
         let Ok(message) = Message::decode(bytes.clone()) else { return Some(event) };
         deviation.hear(scene, *from, &message, self.network).then_some(event)
+    }
+
+    pub fn prompt(&mut self) -> Option<Event> {
+        let Culprit { deviation, scene } = self.culprit;
+        let (_, parcel) = deviation.prompt(scene, self.network)?.pack();
+        Some(Event::Message(Peer::Node(scene.key.public().link), parcel.joined()))
     }
 
     pub fn advance(&mut self) {

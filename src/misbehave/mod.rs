@@ -126,6 +126,9 @@ impl<N: Participant> Node for Wrapped<N> {
     fn advance(&mut self, now: Time, network: &mut dyn Network) {
         let Some(culprit) = &mut self.culprit else { return self.honest.advance(now, network) };
         let mut tap = culprit.tap(now, self.honest.configuration(), network);
+        if let Some(event) = tap.prompt() {
+            self.honest.handle_event(now, event, &mut tap);
+        }
         self.honest.advance(now, &mut tap);
         tap.advance();
     }

@@ -307,16 +307,17 @@ fn a_late_auditor_straddles_the_end_of_a_round() {
 #[test]
 fn an_accusers_record_is_valid_but_justifies_nothing_alone() {
     let mut rig = Rig::auditor("accuse:p2");
-    let sent = rig.wait(Duration::ZERO);
-    let [
-        Message::Oversight(0, Oversight::Record(record)),
-        ..,
-        Message::Oversight(0, Oversight::Reconfig(reconfig)),
-    ] = &sent[..]
-    else {
+    let [first, between, second] = [0, 1, 2].map(|halves| {
+        rig.culprit.tap(Time::ZERO + DELTA / 2 * halves, &rig.committee, &mut rig.wire).prompt()
+    });
+    assert!(between.is_none() && second.is_some());
+    let Some(Event::Message(_, bytes)) = first else { panic!() };
+    let Ok(Message::Oversight(0, Oversight::Record(record))) = Message::decode(bytes) else {
         panic!()
     };
     assert_eq!(record.check(&rig.committee).unwrap().player, PlayerId(2));
+    let Some(Message::Oversight(0, Oversight::Reconfig(reconfig))) = rig.sent().pop() else {
+        panic!()
+    };
     assert!(reconfig.check(&rig.committee).is_err());
-    assert_eq!([1, 1].map(|_| rig.wait(DELTA / 2).len()), [0, sent.len()]);
 }
