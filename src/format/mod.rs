@@ -8,7 +8,7 @@ pub mod closing;
 pub mod configuration;
 pub mod crypto;
 pub mod finding;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod fixture;
 pub mod header;
 pub mod ids;

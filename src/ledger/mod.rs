@@ -11,18 +11,18 @@ mod disk;
 mod error;
 mod extent;
 mod files;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod interface;
 mod label;
 mod memory;
 mod promises;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod ram;
 pub mod record;
 mod recovery;
 mod repair;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod sample;
 mod segment;
 mod shelf;

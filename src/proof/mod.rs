@@ -5,7 +5,7 @@
 
 mod evidence;
 mod file;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lineage;
 mod stream;

@@ -1,0 +1,72 @@
+//! What the targets in `fuzz/` call. `cargo test` feeds the same entry points seeded mutations.
+
+mod agreement;
+mod nodes;
+mod recording;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use bytes::Bytes;
+
+use crate::format::batch::Batch;
+use crate::format::crypto::with_modelled_signatures;
+use crate::ledger::sample::Sample;
+use crate::wire::Message;
+use crate::{ledger, proof};
+
+/// A decoder, with the checks behind it. No input may make it panic.
+pub struct Target {
+    entry: fn(&[u8]) -> bool,
+    seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const MESSAGE: Target = Target { entry: message, seeds: recording::messages };
+pub const REPLICA: Target = Target { entry: nodes::replica, seeds: nodes::replica_seeds };
+pub const AUDITOR: Target = Target { entry: nodes::auditor, seeds: nodes::auditor_seeds };
+pub const AGREEMENT: Target = Target { entry: agreement::message, seeds: agreement::seeds };
+pub const SEGMENT: Target =
+    Target { entry: ledger::fuzz::segment, seeds: || vec![ledger::fuzz::segment_seed()] };
+pub const PROOF: Target = Target {
+    entry: proof::fuzz::proof,
+    seeds: || vec![proof::fuzz::proof_seed(&Sample::small(), 1, 4)],
+};
+pub const EVIDENCE: Target = Target {
+    entry: proof::fuzz::evidence,
+    seeds: || vec![proof::fuzz::evidence_seed(&Sample::small())],
+};
+
+impl Target {
+    /// Says whether the input was accepted. Signatures are modelled, which is far faster.
+    pub fn run(&self, input: &[u8]) -> bool {
+        with_modelled_signatures(|| (self.entry)(input))
+    }
+
+    /// Valid inputs to start from.
+    pub fn seeds(&self) -> Vec<Vec<u8>> {
+        with_modelled_signatures(self.seeds)
+    }
+
+    pub fn write_seeds(&self, corpus: &Path) -> std::io::Result<()> {
+        std::fs::create_dir_all(corpus)?;
+        let mut seeds = self.seeds().into_iter().enumerate();
+        seeds.try_for_each(|(index, seed)| {
+            std::fs::write(corpus.join(format!("seed-{index}")), seed)
+        })
+    }
+}
+
+/// A message has one encoding, and a batch's digest describes its transactions.
+fn message(input: &[u8]) -> bool {
+    let input = Bytes::copy_from_slice(input);
+    let Ok(message) = Message::decode(input.clone()) else { return false };
+    let (_, parcel) = message.pack();
+    assert_eq!(parcel.joined(), input);
+    if let Ok(batch) = Batch::parse(parcel.body) {
+        let sizes = || batch.transactions().iter().map(<[u8]>::len);
+        assert_eq!(sizes().count(), batch.digest().count as usize);
+        assert_eq!(sizes().sum::<usize>(), batch.digest().bytes as usize);
+    }
+    true
+}
