@@ -34,6 +34,7 @@ mod verify;
 mod bench;
 mod pbft;
 mod plot;
+mod sim;
 
 use std::process::ExitCode;
 
@@ -72,6 +73,7 @@ enum Command {
     Bench(Box<bench::Args>),
     Pbft(pbft::Args),
     Plot(plot::Args),
+    Sim(sim::Args),
 }
 
 fn run(fl: Fl) -> anyhow::Result<()> {
@@ -99,6 +101,7 @@ fn run(fl: Fl) -> anyhow::Result<()> {
         Command::Bench(args) => bench::run(*args),
         Command::Pbft(args) => pbft::run(args),
         Command::Plot(args) => plot::run(args),
+        Command::Sim(args) => sim::run(args),
     }
 }
 

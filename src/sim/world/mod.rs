@@ -1,14 +1,19 @@
 //! Virtual time and a network for any kind of `Node`. All chance comes from one seed.
 
 mod agenda;
+mod datagrams;
 mod fabric;
+mod port;
 mod terrain;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use agenda::Agenda;
+pub use port::Traffic;
+use port::{Embargo, Port};
 pub use terrain::{Host, Role, Weather};
 use terrain::{Machine, Terrain, Way};
 
@@ -27,6 +32,8 @@ const MAX_OVERDUE_TURNS: u32 = 2_000;
 pub enum Transport {
     /// A model of the links. Weather acts on whole messages.
     Messages,
+    /// The real links. Weather acts on datagrams.
+    Datagrams,
 }
 
 trait Medium {
@@ -44,36 +51,10 @@ trait Medium {
     fn end_turn(&mut self, terrain: &mut Terrain, host: Host) -> Option<Time>;
 }
 
-/// What crossed a node's edge.
-#[derive(Clone, Debug)]
-pub enum Traffic {
-    Sent(Peer, Parcel),
-    Got(Event),
-}
-
 struct Process<N> {
     node: N,
     due: Time,
     overdue_turns: u32,
-}
-
-/// One host's view of the medium.
-struct Port<'a> {
-    host: Host,
-    terrain: &'a mut Terrain,
-    medium: &'a mut dyn Medium,
-    traffic: &'a mut Vec<Traffic>,
-}
-
-impl Network for Port<'_> {
-    fn send(&mut self, to: Peer, lane: Lane, parcel: Parcel) {
-        self.traffic.push(Traffic::Sent(to, parcel.clone()));
-        self.medium.send(self.terrain, self.host, to, lane, parcel);
-    }
-
-    fn path(&self, to: Peer) -> Path {
-        self.medium.path(self.terrain, self.host, to)
-    }
 }
 
 const NEVER: Duration = Duration::MAX;
@@ -83,6 +64,7 @@ pub struct World<N> {
     medium: Box<dyn Medium>,
     processes: Vec<Option<Box<Process<N>>>>,
     traffic: Vec<Traffic>,
+    embargoes: BTreeMap<usize, Embargo>,
 }
 
 impl<N: Node> World<N> {
@@ -92,8 +74,15 @@ impl<N: Node> World<N> {
             Terrain { now: Time::ZERO, rng, weather: Weather::default(), machines: vec![] };
         let medium: Box<dyn Medium> = match transport {
             Transport::Messages => Box::<fabric::Fabric>::default(),
+            Transport::Datagrams => Box::<datagrams::Datagrams>::default(),
         };
-        World { terrain, medium, processes: Vec::new(), traffic: Vec::new() }
+        World {
+            terrain,
+            medium,
+            processes: Vec::new(),
+            traffic: Vec::new(),
+            embargoes: BTreeMap::new(),
+        }
     }
 
     /// The true time. Each process has a clock of its own, which starts with it.
@@ -146,6 +135,36 @@ impl<N: Node> World<N> {
         self.terrain.weather = weather;
     }
 
+    /// Holds back every message for which `applies(from, to, message)`, under a number of the
+    /// caller's choice. The links know nothing of it.
+    pub fn impose(
+        &mut self,
+        number: usize,
+        applies: impl Fn(Host, Peer, &Parcel) -> bool + 'static,
+    ) {
+        self.embargoes.insert(number, Embargo { applies: Box::new(applies), held: Vec::new() });
+    }
+
+    /// Ends an embargo. What it held is sent late, or else lost.
+    pub fn lift(&mut self, number: usize, send_late: bool) {
+        let embargo = self.embargoes.remove(&number).filter(|_| send_late);
+        for (from, to, lane, parcel) in embargo.into_iter().flat_map(|embargo| embargo.held) {
+            self.wake(from);
+            if let Some((_, _, mut port)) = self.enter(from) {
+                port.pass(to, lane, parcel);
+            }
+        }
+    }
+
+    /// Gives a host another key, for the processes that start on it from now on.
+    pub fn set_role(&mut self, host: Host, role: Role) {
+        self.terrain.machines[host].role = role;
+    }
+
+    pub fn role(&self, host: Host) -> &Role {
+        &self.terrain.machines[host].role
+    }
+
     pub fn start(&mut self, host: Host, node: N) {
         self.processes[host] = Some(Box::new(Process { node, due: self.now(), overdue_turns: 0 }));
         self.terrain.machines[host].started = Some(self.now());
@@ -162,6 +181,11 @@ impl<N: Node> World<N> {
 
     pub fn node(&self, host: Host) -> Option<&N> {
         self.processes[host].as_ref().map(|process| &process.node)
+    }
+
+    /// Reaches into a node without giving it a turn.
+    pub fn node_mut(&mut self, host: Host) -> Option<&mut N> {
+        self.processes[host].as_mut().map(|process| &mut process.node)
     }
 
     /// Calls into a running node from outside, and gives it a turn soon afterwards.
@@ -216,9 +240,9 @@ impl<N: Node> World<N> {
     }
 
     fn enter(&mut self, host: Host) -> Option<(&mut Process<N>, Time, Port<'_>)> {
-        let World { terrain, medium, processes, traffic } = self;
+        let World { terrain, medium, processes, traffic, embargoes } = self;
         let now = terrain.clock(host);
-        let port = Port { host, terrain, medium: medium.as_mut(), traffic };
+        let port = Port { host, terrain, medium: medium.as_mut(), traffic, embargoes };
         Some((processes[host].as_mut()?, now, port))
     }
 

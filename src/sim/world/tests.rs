@@ -103,3 +103,23 @@ fn a_deadline_that_stays_in_the_past_is_a_livelock() {
     world.act(0, |node, _, _| node.spins = true);
     wait(&mut world, 1_000);
 }
+
+#[test]
+fn the_real_links_repair_what_the_weather_loses() {
+    let mut world = linked_pair(Transport::Datagrams);
+    world.set_weather(Weather { jitter: 0.5, loss: 0.2, duplication: 0.2, ..Weather::default() });
+    [50_000, 2, 3].into_iter().for_each(|size| send(&mut world, Lane::Bulk, size));
+    wait(&mut world, 3_000);
+    assert_eq!(sizes_received(&world), [50_000, 2, 3]);
+}
+
+#[test]
+fn an_embargo_holds_messages_until_it_is_lifted() {
+    let mut world = linked_pair(Transport::Messages);
+    world.impose(0, |_, _, parcel| parcel.size() == 1);
+    [1, 2].into_iter().for_each(|size| send(&mut world, Lane::Bulk, size));
+    wait(&mut world, 1_000);
+    world.lift(0, true);
+    wait(&mut world, 1_000);
+    assert_eq!(sizes_received(&world), [2, 1]);
+}

@@ -1,0 +1,159 @@
+//! The master finds whoever stalls or cheats, and never blames a follower.
+
+use super::*;
+use crate::format::configuration::{FULL_PACE, Standing};
+use crate::format::ids::AuditorId;
+use crate::misbehave::{AuditorMisbehaviour, Misbehaviour};
+use crate::sim::scenario::Subject;
+use crate::sim::world::DEFAULT_RATE;
+use crate::wire::sequencing::Sequencing;
+
+fn is_demand(message: &Oversight) -> bool {
+    matches!(message, Oversight::Demand(_))
+}
+
+impl Cluster {
+    fn standing(&self, player: usize) -> Standing {
+        self.newest().players[player].standing
+    }
+
+    fn pace(&self, player: usize) -> u8 {
+        self.newest().players[player].pace
+    }
+}
+
+#[test]
+fn a_sender_that_reaches_the_relays_just_before_they_are_asked_is_not_blamed() {
+    story(Setup::new(5, 1), |cluster| {
+        // p4's batch is with the relays by the time they testify, and p0 still lacks it.
+        cluster.embargo(0, (&[4], &hosts(1..4)), |it| Subject::Sequencing.covers(it));
+        cluster.embargo(1, (&[4], &[0]), |it| Subject::Sequencing.covers(it));
+        cluster.submit(0, 1, 8);
+        cluster.wait_for_message(is_demand)?;
+        cluster.world.lift(0, true);
+        cluster.settles()?;
+        cluster.run_for(cluster.delta() * 10)?;
+        assert_eq!((cluster.length(), cluster.newest().number), (1, 0));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_player_that_is_late_for_lack_of_an_earlier_message_is_given_it_and_not_blamed() {
+    story(with_byzantine(Setup::new(5, 1), 4, Deviation::Selective), |cluster| {
+        // No player gets p4's body to p1, so everyone waits for p1's vote.
+        cluster.embargo(0, (&hosts(0..5), &[1]), |message| {
+            matches!(message, Message::Sequencing(_, Sequencing::Body { player: PlayerId(4), .. }))
+        });
+        cluster.submit(4, 1, 8);
+        cluster.wait_for_message(is_demand)?;
+        assert_eq!(cluster.length(), 0);
+        cluster.wait_for("the commit", |cluster| cluster.length() == 1)?;
+        cluster.run_for(cluster.delta() * 10)?;
+        assert_eq!(cluster.newest().number, 0);
+        Ok(())
+    });
+}
+
+/// A committee whose links, not its delays, limit it.
+fn heavily_loaded(n: u16, f: u16) -> Setup {
+    let mut setup = Setup { quotas: vec![16; n.into()], ..Setup::new(n, f) };
+    setup.delay = Duration::from_millis(1);
+    setup
+}
+
+const LOADED_RATE: u64 = 600_000;
+
+fn load(cluster: &mut Cluster) {
+    for host in 0..cluster.setup.n.into() {
+        cluster.world.set_rate(host, LOADED_RATE);
+        cluster.saturate(host, 100, 1_000);
+    }
+}
+
+#[test]
+fn a_victim_cannot_be_framed_as_slow() {
+    let victim = || "p1".to_owned();
+    let setup =
+        with_byzantine(heavily_loaded(5, 2), 3, Deviation::Wrapped(Misbehaviour::Frame(victim())));
+    let setup = with_byzantine(setup, 4, Deviation::Wrapped(Misbehaviour::Withhold(victim())));
+    story(setup, |cluster| {
+        load(cluster);
+        // With p0 kept waiting for p1's bodies as well, f+1 reports name p1.
+        cluster.embargo(0, (&[1], &[0, 4]), |it| Subject::Bodies.covers(it));
+        cluster
+            .wait_for_message(|message| matches!(message, Oversight::Poll { timing: true, .. }))?;
+        cluster.run_for(cluster.delta() * 20)?;
+        assert_eq!((cluster.standing(1), cluster.pace(1)), (Standing::Member, FULL_PACE));
+        assert!(cluster.committed_by(PlayerId(1)) > 100);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_slow_players_share_is_reduced_and_later_restored() {
+    story(heavily_loaded(4, 1), |cluster| {
+        load(cluster);
+        cluster.trouble_begins(3);
+        cluster.world.set_rate(3, LOADED_RATE / 4);
+        cluster.wait_for("a smaller share", |cluster| cluster.pace(3) < FULL_PACE)?;
+        assert_eq!(cluster.standing(3), Standing::Member);
+
+        cluster.world.set_rate(3, DEFAULT_RATE);
+        cluster.wait_for("the full share", |cluster| cluster.pace(3) == FULL_PACE)
+    });
+}
+
+#[test]
+fn a_crashed_player_is_suspended_within_six_deltas_and_readmitted_by_itself() {
+    story(Setup::new(5, 1), |cluster| {
+        let crashed = cluster.now();
+        cluster.crash(4);
+        cluster.submit(0, 1, 8);
+        cluster.wait_for("the receipt", |cluster| cluster.acknowledged(0) == 1)?;
+        assert!(cluster.now().since(crashed) <= cluster.delta() * 6);
+        assert_eq!(cluster.standing(4), Standing::Suspended);
+
+        cluster.restart(4)?;
+        cluster.submit(4, 1, 8);
+        cluster.settles()?;
+        assert_eq!((cluster.standing(4), cluster.length()), (Standing::Member, 2));
+        Ok(())
+    });
+}
+
+#[test]
+fn signed_evidence_expels() {
+    let kinds = [
+        Misbehaviour::Equivocate,
+        Misbehaviour::FalseVote,
+        Misbehaviour::OverQuota,
+        Misbehaviour::Malformed,
+    ];
+    for kind in kinds {
+        story(with_byzantine(Setup::new(5, 1), 4, Deviation::Wrapped(kind)), |cluster| {
+            (0..5).for_each(|host| cluster.submit(host, 20, 8));
+            cluster
+                .wait_for("the expulsion", |cluster| cluster.standing(4) == Standing::Expelled)?;
+            cluster.settles()
+        });
+    }
+}
+
+#[test]
+fn a_byzantine_auditor_neither_removes_a_follower_nor_saves_a_silent_player() {
+    use AuditorMisbehaviour::{Accuse, Equivocate, Late, Silent};
+    for kind in [Silent, Equivocate, Late, Accuse("p1".to_owned())] {
+        for (auditors, trusts_delta) in [(4, false), (3, true)] {
+            let setup = Setup { auditors, t: 1, trusts_delta, ..Setup::new(5, 1) };
+            let mut setup = with_byzantine(setup, 4, Deviation::Wrapped(Misbehaviour::Silent));
+            setup.byzantine_auditors.insert(AuditorId(0), kind.clone());
+            story(setup, |cluster| {
+                cluster.submit(1, 1, 8);
+                cluster.settles()?;
+                assert_eq!(cluster.newest().members(), [0, 1, 2, 3].map(PlayerId));
+                Ok(())
+            });
+        }
+    }
+}

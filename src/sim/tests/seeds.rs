@@ -1,0 +1,69 @@
+//! Runs drawn from seeds.
+
+use super::*;
+use crate::sim::run::run;
+use crate::sim::scenario::Scenario;
+use crate::sim::world::Transport;
+use crate::sim::{Survey, rationality};
+
+#[test]
+fn seeded_runs_break_no_rule_and_reach_the_rare_branches() {
+    let survey = Survey::of(0..=299, 2, |_| {});
+    assert_eq!(survey.runs, 300);
+    assert!(survey.failures.is_empty(), "by seed: {:#?}", survey.failures);
+    for rare in [
+        "closed_by_votes",
+        "closed_by_certificate",
+        "transactions_requeued",
+        "blocks_fetched",
+        "expulsions",
+        "suspensions",
+        "seatings",
+        "rejoins",
+        "orders",
+        "runs_with_byzantine_auditors",
+        "runs_with_real_links_and_signatures",
+    ] {
+        assert!(survey.counts[rare] > 0, "never reached: {rare}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly_and_another_does_not() {
+    let is_real = |seed: &u64| Scenario::from_seed(*seed).setup.transport == Transport::Datagrams;
+    for seed in (0..4).chain((0..).find(is_real)) {
+        let scenario = Scenario::from_seed(seed);
+        let [first, again, other] = [seed, seed, seed + 1].map(|seed| run(&scenario, seed, None));
+        assert_eq!((first.fingerprint, first.counts), (again.fingerprint, again.counts));
+        assert_ne!(first.fingerprint, other.fingerprint);
+    }
+}
+
+#[test]
+fn the_checker_notices_messages_that_leave_before_their_sync() {
+    let caught = (0..100).any(|seed| {
+        let mut scenario = Scenario::from_seed(seed);
+        scenario.setup.disks_lie = true;
+        let verdict = run(&scenario, seed, None).verdict;
+        let unsafe_rules = [Rule::NoContradiction, Rule::OneOrder, Rule::ExactlyOnce];
+        verdict.is_err_and(|violation| unsafe_rules.contains(&violation.rule))
+            && run(&Scenario::from_seed(seed), seed, None).verdict.is_ok()
+    });
+    assert!(caught);
+}
+
+#[test]
+fn a_panic_is_the_failure_of_one_run() {
+    let scenario = Scenario { setup: Setup::new(2, 1), ..Scenario::from_seed(0) };
+    assert_eq!(run(&scenario, 0, None).verdict.unwrap_err().rule, Rule::NoPanic);
+}
+
+#[test]
+fn no_deviation_earns_a_larger_share_than_following() {
+    let table = rationality::table(0).unwrap();
+    assert!((table[0].share() - 0.2).abs() < 0.005);
+    for payoff in &table {
+        assert!(payoff.total > 500, "{:?} stopped the ledger", payoff.deviation);
+        assert!(!payoff.beats(&table[0]), "{:?} pays", payoff.deviation);
+    }
+}
