@@ -141,7 +141,7 @@ impl Term {
         // An auditor that was itself stopped has no right to anyone's silence.
         if now.since(std::mem::replace(&mut self.advanced_at, now)) > self.seat.delta {
             self.detector.renew();
-            self.timing.cancel();
+            self.timing.cancel(now);
         }
         while let Some(offence) = self.detector.poll_offence() {
             log_own_fault(self.docket.add(Finding::Offence(offence)));
@@ -149,8 +149,14 @@ impl Term {
         self.close_if_justified();
         if self.closure.is_none() {
             self.investigate(now, network);
-            self.close_if_justified();
         }
+        if self.closure.is_some() || self.detector.is_searching() {
+            self.timing.cancel(now);
+        }
+        for (player, verdict) in self.timing.finish(now) {
+            self.record(player, verdict, network);
+        }
+        self.close_if_justified();
         let polled = self.watch.poll(now, self.timing.is_running(), network);
         match &mut self.closure {
             Some(closure) => closure.advance(now, &self.docket, network),
@@ -214,13 +220,9 @@ impl Term {
         }
         if self.detector.is_searching() {
             self.watch.note_trouble(now);
-            self.timing.cancel();
         }
         if let Some(silence) = silence {
             self.record_silence(now, silence, network);
-        }
-        for (player, verdict) in self.timing.finish(now) {
-            self.record(player, verdict, network);
         }
     }
 
@@ -270,7 +272,6 @@ impl Term {
     fn close_if_justified(&mut self) {
         if self.closure.is_none() && self.docket.poll_grounds() {
             tracing::info!("closing configuration {}", self.committee.number);
-            self.timing.cancel();
             let saved = closure::Saved::new(self.docket.findings());
             self.closure = Some(Closure::new(self.committee.clone(), &self.seat, saved));
         }

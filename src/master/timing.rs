@@ -87,8 +87,10 @@ impl Timing {
         self.run.is_some()
     }
 
-    pub fn cancel(&mut self) {
+    /// Drops a timing that something has disturbed, and holds the next off for Δ.
+    pub fn cancel(&mut self, now: Time) {
         self.run = None;
+        self.not_before = self.not_before.max(now + self.delta);
     }
 
     pub fn start_if_due(&mut self, now: Time, watch: &Watch) {
