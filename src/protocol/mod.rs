@@ -4,7 +4,6 @@
 //! replica has a seat. [`history`] is what has been committed, [`sessions`] what clients have
 //! asked for, and [`replica`] ties them together across configurations.
 
-mod backlog;
 mod catch_up;
 mod counters;
 mod demands;

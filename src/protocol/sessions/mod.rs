@@ -3,17 +3,21 @@
 //! What is committed follows from the player's own batches in the ledger, so it survives anything
 //! that the ledger does.
 
+mod backlog;
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::backlog::Backlog;
 use super::pacing::Load;
 use crate::format::batch::{Batch, Packed, Quota, Run};
 use crate::format::configuration::MAX_WINDOW;
 use crate::format::ids::{Epoch, SessionId};
 use crate::link::Peer;
 use crate::wire::client::{MAX_SESSION_QUEUE_BYTES, Receipt, Reply};
+use backlog::Backlog;
 
 pub const MAX_SESSIONS: usize = 1024;
 /// A session with this many unconfirmed runs gets no more until its client catches up.
