@@ -19,6 +19,13 @@ pub enum Peer {
     Client { key: LinkKey, connection: u64 },
 }
 
+impl Peer {
+    pub fn key(self) -> LinkKey {
+        let (Peer::Node(key) | Peer::Client { key, .. }) = self;
+        key
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// Small messages. They overtake bulk ones and each other.

@@ -1,7 +1,12 @@
 //! Authenticated, encrypted, paced message links over datagrams, with no I/O.
 
+mod bucket;
+mod cipher;
+mod connection;
 mod emulator;
 mod endpoint;
+mod fuzzing;
+mod handshake;
 mod interface;
 mod report;
 mod settings;
@@ -10,6 +15,7 @@ use std::net::{IpAddr, SocketAddr};
 
 pub use emulator::{Emulation, Emulator};
 pub use endpoint::Endpoint;
+pub use fuzzing::fuzz_frames;
 pub use interface::*;
 pub use report::{LinkStatistics, Statistics, Warning};
 pub use settings::Settings;
@@ -23,6 +29,13 @@ pub struct Route {
     pub remote: SocketAddr,
     /// The address that the peer wrote to, from which a wildcard socket must answer.
     pub local: Option<IpAddr>,
+}
+
+impl Route {
+    /// What IP and UDP add to each datagram.
+    fn header_bytes(&self) -> usize {
+        if self.remote.ip().to_canonical().is_ipv4() { 28 } else { 48 }
+    }
 }
 
 impl From<SocketAddr> for Route {
@@ -39,6 +52,6 @@ pub struct Transmit {
     pub size: usize,
     /// The length of each datagram. Only the last may be shorter.
     pub segment_size: usize,
-    /// Whether it goes from a server to one of its clients, which the emulator leaves alone.
+    /// Whether it is on a link between a client and its server, which the emulator leaves alone.
     pub to_client: bool,
 }

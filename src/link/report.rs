@@ -1,9 +1,14 @@
 //! What the links tell an operator: counters, and warnings that name a cause and its cure.
 
+use std::collections::VecDeque;
+use std::mem::{Discriminant, discriminant};
 use std::net::SocketAddr;
+use std::time::Duration;
 
+use super::Path;
+use super::handshake::VERSION;
 use crate::format::crypto::LinkKey;
-use crate::link::Path;
+use crate::format::time::Time;
 
 /// An endpoint's totals since it was made.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +57,7 @@ pub enum Warning {
     #[error(
         "{from} speaks link protocol version {version}, and this process version {}: \
          run the same release of FairLedger on both",
-        1
+        VERSION
     )]
     OtherVersion { from: SocketAddr, version: u8 },
     #[error(
@@ -66,7 +71,7 @@ pub enum Warning {
     )]
     OtherKey { from: SocketAddr },
     #[error(
-        "{from} holds a {} key that is not listed, ending in {}: add it to cluster.toml, \
+        "{from} presents a {} key that is not listed, ending in {}: add it to cluster.toml, \
          or give that process its listed key",
         if *client { "client" } else { "node" },
         hex::encode(&key.0[24..])
@@ -74,9 +79,38 @@ pub enum Warning {
     NotListed { from: SocketAddr, key: LinkKey, client: bool },
     #[error("{from} was refused, as {limit} clients are connected: share or close connections")]
     TooManyClients { from: SocketAddr, limit: usize },
+    #[error("{to} has all the clients that it can take: close some, or try again later")]
+    ServerFull { to: SocketAddr },
     #[error(
         "the path to {to} drops large datagrams, so packets now have at most {mtu} bytes: \
          set `mtu` in cluster.toml to what the path carries"
     )]
     LargeDatagramsLost { to: SocketAddr, mtu: u16 },
+}
+
+/// Lets through one warning of each kind in each interval, since strangers can provoke them.
+#[derive(Default)]
+pub struct Warnings {
+    latest: Vec<(Discriminant<Warning>, Time)>,
+    waiting: VecDeque<Warning>,
+}
+
+impl Warnings {
+    const INTERVAL: Duration = Duration::from_secs(10);
+    const MAX_WAITING: usize = 64;
+
+    pub fn push(&mut self, now: Time, warning: Warning) {
+        let kind = discriminant(&warning);
+        self.latest.retain(|(_, at)| now.since(*at) < Self::INTERVAL);
+        if self.latest.iter().all(|(seen, _)| *seen != kind)
+            && self.waiting.len() < Self::MAX_WAITING
+        {
+            self.latest.push((kind, now));
+            self.waiting.push_back(warning);
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<Warning> {
+        self.waiting.pop_front()
+    }
 }

@@ -1,0 +1,189 @@
+//! The datagrams that are on their way, and the verdict on each: arrived or lost.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::frame::Runs;
+use super::outbound::{Lanes, Piece};
+use crate::format::time::Time;
+
+/// Past this many records the oldest counts as lost, whatever the peer says.
+const MAX_RECORDS: usize = 1 << 17;
+/// How many lost datagrams are remembered, in case they were only late.
+const MAX_MOURNED: usize = 64;
+
+#[derive(Clone, Copy)]
+struct Sent {
+    at: Time,
+    /// Zero once there is a verdict, and for a datagram that needs none.
+    size: u16,
+    piece_count: u16,
+    first_piece: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Carried {
+    piece: Piece,
+    /// A copy is not repaired: its original answers for it.
+    copy: bool,
+}
+
+/// A sum of datagrams with the same verdict.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub datagrams: u32,
+    pub bytes: usize,
+    pub largest: usize,
+}
+
+impl Tally {
+    fn count(&mut self, size: usize) {
+        self.datagrams += 1;
+        self.bytes += size;
+        self.largest = self.largest.max(size);
+    }
+}
+
+#[derive(Default)]
+pub struct Flight {
+    /// The number of the first record.
+    first: u64,
+    records: VecDeque<Sent>,
+    /// What the records carried, end to end, so that none needs an allocation of its own.
+    pieces: VecDeque<Carried>,
+    first_piece: u64,
+    /// How many pieces the datagram being written has.
+    loading: u16,
+    pub bytes: usize,
+    /// The highest number acknowledged, and how long that took.
+    overtaker: Option<(u64, Duration)>,
+    mourned: VecDeque<(u64, Time)>,
+    /// The extra wait that reordering on this path has called for.
+    reordering: Duration,
+}
+
+impl Flight {
+    pub fn next_number(&self) -> u64 {
+        self.first + self.records.len() as u64
+    }
+
+    /// Adds a piece to the datagram being written.
+    pub fn load(&mut self, piece: Piece, copy: bool) {
+        self.pieces.push_back(Carried { piece, copy });
+        self.loading += 1;
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.loading > 0
+    }
+
+    /// Records the datagram being written. With size zero, no acknowledgement is expected.
+    pub fn launch(&mut self, at: Time, size: usize) {
+        let piece_count = std::mem::take(&mut self.loading);
+        let first_piece = self.first_piece + (self.pieces.len() - usize::from(piece_count)) as u64;
+        self.records.push_back(Sent { at, size: size as u16, piece_count, first_piece });
+        self.bytes += size;
+        self.forget_settled();
+    }
+
+    /// When a datagram that still awaits its verdict was sent.
+    pub fn sent_at(&self, number: u64) -> Option<Time> {
+        let sent = self.records.get(usize::try_from(number.checked_sub(self.first)?).ok()?)?;
+        (sent.size > 0).then_some(sent.at)
+    }
+
+    /// What the oldest datagram without a verdict carried.
+    pub fn oldest_pieces(&self) -> impl Iterator<Item = Piece> {
+        let count = self.records.front().map_or(0, |sent| sent.piece_count.into());
+        self.pieces.iter().take(count).map(|carried| carried.piece)
+    }
+
+    pub fn acknowledge(&mut self, now: Time, runs: Runs, lanes: &mut Lanes) -> Tally {
+        let mut tally = Tally::default();
+        for run in runs {
+            for number in run.start.max(self.first)..run.end.min(self.next_number()) {
+                let Some(sent) = self.settle((number - self.first) as usize) else { continue };
+                tally.count(sent.size.into());
+                if self.overtaker.is_none_or(|(highest, _)| number > highest) {
+                    self.overtaker = Some((number, now.since(sent.at)));
+                }
+                for Carried { piece, .. } in self.pieces.range(self.pieces_of(sent)) {
+                    lanes[piece.lane].acknowledge(*piece);
+                }
+            }
+        }
+        self.forget_settled();
+        tally
+    }
+
+    /// Counts the datagrams given up for lost that arrived after all, and learns to wait longer.
+    pub fn count_late(&mut self, now: Time, runs: Runs) -> u32 {
+        let Some((_, round_trip)) = self.overtaker else { return 0 };
+        let mut late = 0;
+        for run in runs {
+            let position = |bound| self.mourned.partition_point(|(number, _)| *number < bound);
+            for (_, sent_at) in self.mourned.drain(position(run.start)..position(run.end)) {
+                let lateness = now.since(sent_at + round_trip);
+                self.reordering = self.reordering.max((lateness * 5 / 4).min(round_trip));
+                late += 1;
+            }
+        }
+        late
+    }
+
+    /// When the oldest datagram counts as lost, if a later one has overtaken it.
+    pub fn loss_deadline(&self, reorder_window: Duration) -> Option<Time> {
+        let oldest = self.records.front()?;
+        if self.records.len() > MAX_RECORDS {
+            return Some(Time::ZERO);
+        }
+        let (_, round_trip) = self.overtaker.filter(|(number, _)| *number > self.first)?;
+        Some(oldest.at + round_trip + reorder_window.max(self.reordering))
+    }
+
+    /// Hands what was lost back to its lane.
+    pub fn detect_losses(&mut self, now: Time, window: Duration, lanes: &mut Lanes) -> Tally {
+        let mut tally = Tally::default();
+        while self.loss_deadline(window).is_some_and(|deadline| deadline <= now) {
+            let Some(sent) = self.settle(0) else { break };
+            tally.count(sent.size.into());
+            for carried in self.pieces.range(self.pieces_of(sent)).filter(|piece| !piece.copy) {
+                lanes[carried.piece.lane].lose(carried.piece);
+            }
+            if self.mourned.len() == MAX_MOURNED {
+                self.mourned.pop_front();
+            }
+            self.mourned.push_back((self.first, sent.at));
+            self.reordering -= self.reordering / 64;
+            self.forget_settled();
+        }
+        tally
+    }
+
+    /// Takes a datagram out of flight, unless it is out already.
+    fn settle(&mut self, index: usize) -> Option<Sent> {
+        let sent = self.records[index];
+        self.records[index].size = 0;
+        self.bytes -= usize::from(sent.size);
+        (sent.size > 0).then_some(sent)
+    }
+
+    fn pieces_of(&self, sent: Sent) -> Range<usize> {
+        let start = (sent.first_piece - self.first_piece) as usize;
+        start..start + usize::from(sent.piece_count)
+    }
+
+    fn forget_settled(&mut self) {
+        let mut pieces = 0;
+        while let Some(&Sent { size: 0, piece_count, .. }) = self.records.front() {
+            self.records.pop_front();
+            self.first += 1;
+            pieces += usize::from(piece_count);
+        }
+        if pieces > 0 {
+            self.pieces.drain(..pieces);
+            self.first_piece += pieces as u64;
+        }
+    }
+}

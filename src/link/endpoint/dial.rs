@@ -1,0 +1,77 @@
+//! The dialling side of a handshake: one hello, sent again and again until it is answered.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::format::time::Time;
+use crate::link::cipher::{ConnectionId, Opener, Sealer};
+use crate::link::handshake::{Attempt, Greeting, Identity, Pair, Role};
+
+const FIRST_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_INTERVAL: Duration = Duration::from_secs(1);
+/// After this long a hello is made anew, since its offer may have been withdrawn.
+const HELLO_LIFETIME: Duration = Duration::from_secs(3);
+
+/// Whom to dial.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub pair: Pair,
+    pub role: Role,
+    pub address: SocketAddr,
+}
+
+pub struct Dial {
+    pub target: Target,
+    pub due: Time,
+    interval: Duration,
+    /// The peer's name for the connection in doubt, or zero.
+    doubted: ConnectionId,
+    attempt: Option<(Attempt, Time)>,
+}
+
+/// What a welcome said.
+pub enum Answer {
+    Accepted(ConnectionId, Box<(Sealer, Opener)>),
+    Full,
+}
+
+impl Dial {
+    pub fn new(target: Target, doubted: ConnectionId) -> Dial {
+        Dial { target, due: Time::ZERO, interval: FIRST_INTERVAL, doubted, attempt: None }
+    }
+
+    /// A dial that waits a moment, so that a peer that hangs up at once cannot make it spin.
+    pub fn after_pause(target: Target, now: Time) -> Dial {
+        Dial { due: now + FIRST_INTERVAL, ..Dial::new(target, 0) }
+    }
+
+    /// The hello to send now. A new one names its connection `id`.
+    pub fn hello(&mut self, now: Time, identity: &mut Identity, id: ConnectionId) -> Option<&[u8]> {
+        self.due = now + self.interval;
+        self.interval = MAX_INTERVAL.min(2 * self.interval);
+        if self.attempt.as_ref().is_none_or(|(_, made)| now.since(*made) >= HELLO_LIFETIME) {
+            let Target { pair, role, .. } = self.target;
+            let (ledger, from, doubted) = (identity.ledger, identity.key, self.doubted);
+            let greeting = Greeting { ledger, from, to: pair.remote, role, id, doubted };
+            self.attempt = identity.hello(&pair, greeting).map(|attempt| (attempt, now));
+        }
+        self.attempt.as_ref().map(|(attempt, _)| &attempt.hello[..])
+    }
+
+    /// Forgets the hello and pauses.
+    pub fn stand_back(&mut self, now: Time) {
+        self.attempt = None;
+        self.due = now + MAX_INTERVAL;
+    }
+
+    /// What the datagram says, if it is the welcome for this dial.
+    pub fn finish(&mut self, datagram: &[u8]) -> Option<Answer> {
+        let (attempt, _) = self.attempt.as_mut()?;
+        let (remote_id, secrets) = attempt.finish(&self.target.pair, datagram)?;
+        if remote_id == 0 {
+            return Some(Answer::Full);
+        }
+        let keys = (Sealer::new(remote_id, &secrets.send), Opener::new(&secrets.receive));
+        Some(Answer::Accepted(attempt.id, Box::new(keys)))
+    }
+}

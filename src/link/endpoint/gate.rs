@@ -1,0 +1,123 @@
+//! The answering side of handshakes: who may connect, and the welcomes that await proof.
+//!
+//! A hello may be a replay, so it changes no link. Only the first sealed datagram does that.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::format::crypto::LinkKey;
+use crate::format::time::Time;
+use crate::link::bucket::Bucket;
+use crate::link::cipher::{ConnectionId, Opener, Sealer};
+use crate::link::connection::{Dropped, SILENCE_LIMIT};
+use crate::link::handshake::{Hello, Identity, Pair, Role};
+
+/// How many answered hellos of one key are remembered, and ignored if they come again.
+const MAX_REMEMBERED: usize = 256;
+
+/// For one key: the handshakes a second, and how many may be unfinished.
+fn limits(role: Role) -> (f64, usize) {
+    match role {
+        Role::Node => (10.0, 8),
+        Role::Client => (100.0, MAX_REMEMBERED),
+    }
+}
+
+struct Listed {
+    pair: Pair,
+    bucket: Bucket,
+    /// The tags of its latest hellos, and the connections that they were offered.
+    answered: VecDeque<([u8; 32], ConnectionId)>,
+}
+
+/// A connection that was offered in a welcome.
+pub struct Offer {
+    pub role: Role,
+    pub key: LinkKey,
+    pub sealer: Sealer,
+    pub opener: Opener,
+    welcome: Vec<u8>,
+    expiry: Time,
+}
+
+#[derive(Default)]
+pub struct Gate {
+    listed: BTreeMap<(Role, LinkKey), Listed>,
+    offers: BTreeMap<ConnectionId, Box<Offer>>,
+}
+
+impl Gate {
+    pub fn pair(&self, role: Role, key: LinkKey) -> Option<Pair> {
+        self.listed.get(&(role, key)).map(|listed| listed.pair)
+    }
+
+    pub fn list(&mut self, identity: &Identity, role: Role, key: LinkKey) -> Pair {
+        let new =
+            || Listed { pair: identity.pair(key), bucket: Bucket::FULL, answered: VecDeque::new() };
+        self.listed.entry((role, key)).or_insert_with(new).pair
+    }
+
+    pub fn retain(&mut self, role: Role, keep: impl Fn(&LinkKey) -> bool) {
+        self.listed.retain(|(other, key), _| *other != role || keep(key));
+        self.offers.retain(|_, offer| offer.role != role || keep(&offer.key));
+    }
+
+    /// The welcome for a hello with a good tag. It offers the connection `id`, unless that is zero.
+    pub fn answer(
+        &mut self,
+        now: Time,
+        identity: &mut Identity,
+        hello: &Hello,
+        id: ConnectionId,
+    ) -> Result<Vec<u8>, Dropped> {
+        let (role, key) = (hello.greeting.role, hello.greeting.from);
+        let listed = self.listed.get_mut(&(role, key)).ok_or(Dropped::Unwelcome)?;
+        if let Some((_, id)) = listed.answered.iter().find(|(tag, _)| *tag == hello.tag) {
+            let offer = self.offers.get(id).filter(|offer| now < offer.expiry);
+            return offer.map(|offer| offer.welcome.clone()).ok_or(Dropped::Replayed);
+        }
+        let (rate, unfinished) = limits(role);
+        if listed.bucket.refill(now, rate, unfinished as f64) < 1.0 {
+            return Err(Dropped::Unwelcome);
+        }
+        listed.bucket.spend(1.0);
+        let (welcome, secrets) =
+            identity.welcome(&listed.pair, hello, id).ok_or(Dropped::Invalid)?;
+
+        if let Some((_, crowded_out)) = listed.answered.get(unfinished - 1) {
+            self.offers.remove(crowded_out);
+        }
+        listed.answered.truncate(MAX_REMEMBERED - 1);
+        listed.answered.push_front((hello.tag, id));
+        self.offers.retain(|_, offer| now < offer.expiry);
+        if id != 0 {
+            let offer = Offer {
+                role,
+                key,
+                sealer: Sealer::new(hello.greeting.id, &secrets.send),
+                opener: Opener::new(&secrets.receive),
+                welcome: welcome.clone(),
+                expiry: now + SILENCE_LIMIT,
+            };
+            self.offers.insert(id, Box::new(offer));
+        }
+        Ok(welcome)
+    }
+
+    /// Takes the offer whose keys sealed this datagram.
+    pub fn redeem(
+        &mut self,
+        now: Time,
+        id: ConnectionId,
+        number: u64,
+        datagram: &[u8],
+    ) -> Option<Box<Offer>> {
+        let offer = self.offers.get_mut(&id).filter(|offer| now < offer.expiry)?;
+        offer.opener.open(number, &mut datagram.to_vec())?;
+        self.offers.remove(&id)
+    }
+
+    /// Withdraws the offers to a node that has connected, so that none can undo that later.
+    pub fn withdraw(&mut self, node: LinkKey) {
+        self.offers.retain(|_, offer| (offer.role, offer.key) != (Role::Node, node));
+    }
+}

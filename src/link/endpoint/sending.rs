@@ -1,0 +1,120 @@
+//! Whose turn it is to send. In each round, every connection that is due gets one train.
+
+use super::dial::Dial;
+use super::{Endpoint, Letter};
+use crate::format::crypto::LinkKey;
+use crate::format::time::Time;
+use crate::link::cipher::ConnectionId;
+use crate::link::connection::{MAX_ALLOWANCE, MIN_ALLOWANCE};
+use crate::link::handshake::Role;
+use crate::link::{MAX_TRAIN_BYTES, Peer, Transmit};
+
+/// The most datagrams that Linux takes in one train.
+const MAX_SEGMENTS: usize = 64;
+/// The socket buffer is shared out as if at least this many peers were sending.
+const MIN_SENDERS: usize = 4;
+
+impl Endpoint {
+    /// Acts on the time, and seals the next train of at most `max_segments` datagrams into
+    /// `buffer`, which should have `MAX_TRAIN_BYTES` and must have room for one datagram.
+    pub fn poll_transmit(
+        &mut self,
+        now: Time,
+        buffer: &mut [u8],
+        max_segments: usize,
+    ) -> Option<Transmit> {
+        let usable = buffer.len().min(MAX_TRAIN_BYTES);
+        let (buffer, max_segments) = (&mut buffer[..usable], max_segments.clamp(1, MAX_SEGMENTS));
+        let transmit = loop {
+            if let Some(Letter { route, bytes, to_client }) = self.letters.pop_front() {
+                let size = bytes.len();
+                buffer[..size].copy_from_slice(&bytes);
+                break Transmit { route, size, segment_size: size, to_client };
+            }
+            if let Some(id) = self.round.pop_front() {
+                if let Some(transmit) = self.serve(now, id, buffer, max_segments) {
+                    break transmit;
+                }
+            } else if !self.start_round(now) {
+                return None;
+            }
+        };
+        self.totals.datagrams_sent += transmit.size.div_ceil(transmit.segment_size) as u64;
+        self.totals.bytes_sent += transmit.size as u64;
+        Some(transmit)
+    }
+
+    /// When the next turn is due. It is in the past while an event or a train is waiting.
+    pub fn deadline(&self) -> Option<Time> {
+        if !(self.events.is_empty() && self.letters.is_empty()) {
+            return Some(Time::ZERO);
+        }
+        let connections = self.connections.values().map(|connection| connection.due);
+        connections.chain(self.dials.values().map(|dial| dial.due)).min()
+    }
+
+    /// Returns whether there is anything to do.
+    fn start_round(&mut self, now: Time) -> bool {
+        self.send_hellos(now);
+        let mut senders = 0;
+        // The order flips, so that no peer is always last in a queue that overflows.
+        self.reversed = !self.reversed;
+        let (mut urgent, reversed) = (0, self.reversed);
+        for (id, connection) in &self.connections {
+            senders += usize::from(connection.is_sending_bulk(now));
+            if connection.due > now {
+                continue;
+            }
+            let (first, last) = match connection.has_urgent() {
+                true => (0, urgent),
+                false => (urgent, self.round.len()),
+            };
+            urgent += usize::from(connection.has_urgent());
+            self.round.insert(if reversed { first } else { last }, *id);
+        }
+        // The kernel charges a full datagram about 1.6 times its size.
+        let share = self.receive_buffer / 8 * 5 / senders.max(MIN_SENDERS);
+        self.allowance = share.clamp(MIN_ALLOWANCE as usize, MAX_ALLOWANCE as usize) as u32;
+        !(self.round.is_empty() && self.letters.is_empty())
+    }
+
+    fn send_hellos(&mut self, now: Time) {
+        let due = self.dials.iter().filter(|(_, dial)| dial.due <= now);
+        for key in due.map(|(key, _)| *key).collect::<Vec<LinkKey>>() {
+            let id = self.new_id();
+            let Some(dial) = self.dials.get_mut(&key) else { continue };
+            let (route, to_client) = (dial.target.address.into(), dial.target.role == Role::Client);
+            if let Some(bytes) = dial.hello(now, &mut self.identity, id).map(<[u8]>::to_vec) {
+                self.post(Letter { route, bytes, to_client });
+            }
+        }
+    }
+
+    fn serve(
+        &mut self,
+        now: Time,
+        id: ConnectionId,
+        buffer: &mut [u8],
+        max_segments: usize,
+    ) -> Option<Transmit> {
+        let connection = self.connections.get_mut(&id)?;
+        let peer = connection.peer;
+        if connection.is_over(now) {
+            self.expire(now, peer);
+            return None;
+        }
+        let transmit = connection.transmit(now, buffer, max_segments, self.allowance);
+        if let Some(warning) = connection.take_warning() {
+            self.warnings.push(now, warning);
+        }
+        // A restarted peer cannot read the old datagrams, so it is dialled beside them.
+        if let Peer::Node(key) = peer {
+            if !connection.is_in_doubt(now) {
+                self.dials.remove(&key);
+            } else if let Some(target) = self.nodes.get(&key).and_then(|node| node.target) {
+                self.dials.entry(key).or_insert_with(|| Dial::new(target, connection.remote_id()));
+            }
+        }
+        transmit
+    }
+}
