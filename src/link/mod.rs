@@ -10,6 +10,8 @@ mod handshake;
 mod interface;
 mod report;
 mod settings;
+#[cfg(test)]
+mod tests;
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -22,8 +22,12 @@ const BUSY_QUEUE: f64 = 0.0015;
 /// How long an overflow is taken as the sign of a bottleneck.
 const BOTTLENECK_MEMORY: Duration = Duration::from_secs(30);
 
-/// The first step up from a rate that met a queue. Each further step is twice the last.
+/// The first step up from a rate that met a queue, and how much larger each further one is.
+/// A step shows its effect two rounds later, so steeper ones overshoot again and again.
 const FIRST_STEP: f64 = 0.03;
+const STEP_GROWTH: f64 = 1.25;
+/// The most that a link adds in a round to draw level with the process's other links.
+const CATCH_UP: f64 = 0.05;
 
 const MIN_ROUND: Duration = Duration::from_millis(10);
 /// A round with few datagrams lasts up to this long, to gather more.
@@ -79,6 +83,8 @@ pub struct Congestion {
     overflowed_at: Option<Time>,
     /// The rate of arrival when the queue last rose above its target and stayed there.
     rate_before_queue: Option<f64>,
+    /// The mean `contended_rate` of the process's links, which probably share an uplink.
+    pub fair_rate: f64,
 }
 
 impl Congestion {
@@ -91,6 +97,7 @@ impl Congestion {
             base_delay: RecentMin::default(),
             overflowed_at: None,
             rate_before_queue: None,
+            fair_rate: 0.0,
         }
     }
 
@@ -98,8 +105,19 @@ impl Congestion {
         let clock = now.since(Time::ZERO);
         let early = clock.as_secs().is_multiple_of(BASE_PERIOD.as_secs())
             && clock.subsec_nanos() < DRAIN.subsec_nanos();
-        let draining = early && self.previous.limited && self.previous.least_queue > BUSY_QUEUE;
-        if draining { self.rate / 2.0 } else { self.rate }
+        if early && self.contended_rate(now).is_some() { self.rate / 2.0 } else { self.rate }
+    }
+
+    /// The rate, if a queue is what keeps it from rising.
+    pub fn contended_rate(&self, now: Time) -> Option<f64> {
+        let recent = now.since(self.round.started) < 4 * SPARSE_ROUND;
+        let queued = self.previous.least_queue > self.busy_queue();
+        (recent && queued && self.previous.limited).then_some(self.rate)
+    }
+
+    /// The shortest queue that is taken for the work of a bottleneck.
+    fn busy_queue(&self) -> f64 {
+        if self.has_bottleneck() { BUSY_QUEUE } else { LOOSE_QUEUE }
     }
 
     /// Whether the path has lately overflowed, so that it must be sent to smoothly.
@@ -109,7 +127,7 @@ impl Congestion {
 
     /// Whether the path could carry more than it is given.
     pub fn has_room(&self) -> bool {
-        let queued = self.has_bottleneck() && self.previous.least_queue > BUSY_QUEUE;
+        let queued = self.previous.least_queue > self.busy_queue();
         !(self.round.limited || self.previous.limited || queued)
     }
 
@@ -150,8 +168,9 @@ impl Congestion {
 
         let age = now.since(round.started);
         let telling = round.arrived >= 8 || age >= SPARSE_ROUND;
-        let over = (sent_at >= round.started && telling) || round.lost_over(3, 32);
-        if over && age >= MIN_ROUND {
+        // Heavy loss need not wait for the round's end, unless the last cut is yet to show.
+        let alarming = round.lost_over(3, 32) && !self.previous.overflowed();
+        if age >= MIN_ROUND && (alarming || (sent_at >= round.started && telling)) {
             self.end_round(now);
         }
     }
@@ -159,13 +178,12 @@ impl Congestion {
     fn end_round(&mut self, now: Time) {
         let round = std::mem::replace(&mut self.round, Round { started: now, ..Round::default() });
         self.overflowed_at.take_if(|at| now.since(*at) > BOTTLENECK_MEMORY);
-        let busy = if self.has_bottleneck() { BUSY_QUEUE } else { LOOSE_QUEUE };
         if round.overflowed() {
             self.overflowed_at = Some(now);
             let delivered = round.rate_of(round.arrived_bytes).unwrap_or(self.rate / 2.0);
             self.rate = (0.95 * delivered).clamp(self.rate / 4.0, self.rate);
             self.step = FIRST_STEP;
-        } else if round.least_queue > busy {
+        } else if round.least_queue > self.busy_queue() {
             self.follow_queue(&round, now.since(round.started).min(SPARSE_ROUND));
             self.step = FIRST_STEP;
         } else {
@@ -177,12 +195,12 @@ impl Congestion {
     }
 
     fn step_up(&mut self, round: &Round) {
-        if self.has_bottleneck() && round.most_queue > 2.0 * self.target_queue() {
+        if self.has_bottleneck() && round.most_queue > self.target_queue() {
             self.step = FIRST_STEP;
         }
         if round.limited {
             self.rate *= 1.0 + self.step;
-            self.step = (2.0 * self.step).min(1.0);
+            self.step = (STEP_GROWTH * self.step).min(1.0);
         }
     }
 
@@ -191,7 +209,8 @@ impl Congestion {
         // What is lost at random has used the bottleneck too.
         let served = round.rate_of(round.arrived_bytes + round.lost_bytes).unwrap_or(self.rate);
         let excess = round.least_queue - self.target_queue();
-        let wanted = served * (1.0 - excess / (3.0 * length.as_secs_f64()).max(0.1));
+        let behind = ((self.fair_rate / self.rate - 1.0) / 4.0).clamp(0.0, CATCH_UP);
+        let wanted = served * (1.0 + behind - excess / (3.0 * length.as_secs_f64()).max(0.1));
         // A sender with pauses is served more slowly than it could be, so trust that only so far.
         let lowest = if round.limited || excess > 0.0 { 0.8 } else { 1.0 };
         let highest = if round.limited { 1.25 } else { 1.0 };

@@ -138,6 +138,15 @@ impl Connection {
         at != Time::ZERO && now.since(at) < Duration::from_secs(1)
     }
 
+    /// The link's rate, if it competes for a bottleneck.
+    pub fn contended_rate(&self, now: Time) -> Option<f64> {
+        self.congestion.contended_rate(now)
+    }
+
+    pub fn set_fair_rate(&mut self, rate: f64) {
+        self.congestion.fair_rate = rate;
+    }
+
     /// Whether the peer has left so much unanswered that it may have restarted.
     pub fn is_in_doubt(&self, now: Time) -> bool {
         self.liveness.doubt_time(self.round_trip.timeout()).is_some_and(|time| time <= now)

@@ -59,6 +59,7 @@ pub struct Endpoint {
     receive_buffer: usize,
     /// Each sender's share of the receive buffer.
     allowance: u32,
+    shared_out_at: Time,
 
     events: VecDeque<Event>,
     warnings: Warnings,
@@ -82,7 +83,8 @@ impl Endpoint {
             round: VecDeque::new(),
             reversed: false,
             receive_buffer: DEFAULT_RECEIVE_BUFFER,
-            allowance: 0,
+            allowance: sending::allowance(DEFAULT_RECEIVE_BUFFER, 0),
+            shared_out_at: Time::ZERO,
             events: VecDeque::new(),
             warnings: Warnings::default(),
             totals: Statistics::default(),

@@ -1,5 +1,7 @@
 //! Whose turn it is to send. In each round, every connection that is due gets one train.
 
+use std::time::Duration;
+
 use super::dial::Dial;
 use super::{Endpoint, Letter};
 use crate::format::crypto::LinkKey;
@@ -13,6 +15,14 @@ use crate::link::{MAX_TRAIN_BYTES, Peer, Transmit};
 const MAX_SEGMENTS: usize = 64;
 /// The socket buffer is shared out as if at least this many peers were sending.
 const MIN_SENDERS: usize = 4;
+const SHARING_INTERVAL: Duration = Duration::from_millis(2);
+
+/// The bytes that each sender may have waiting in a socket buffer.
+pub(super) fn allowance(receive_buffer: usize, senders: usize) -> u32 {
+    // The kernel charges a full datagram about 1.6 times its size.
+    let share = receive_buffer / 8 * 5 / senders.max(MIN_SENDERS);
+    share.clamp(MIN_ALLOWANCE as usize, MAX_ALLOWANCE as usize) as u32
+}
 
 impl Endpoint {
     /// Acts on the time, and seals the next train of at most `max_segments` datagrams into
@@ -56,26 +66,31 @@ impl Endpoint {
     /// Returns whether there is anything to do.
     fn start_round(&mut self, now: Time) -> bool {
         self.send_hellos(now);
-        let mut senders = 0;
+        let due = || self.connections.iter().filter(|(_, connection)| connection.due <= now);
         // The order flips, so that no peer is always last in a queue that overflows.
         self.reversed = !self.reversed;
-        let (mut urgent, reversed) = (0, self.reversed);
-        for (id, connection) in &self.connections {
-            senders += usize::from(connection.is_sending_bulk(now));
-            if connection.due > now {
-                continue;
-            }
-            let (first, last) = match connection.has_urgent() {
-                true => (0, urgent),
-                false => (urgent, self.round.len()),
-            };
-            urgent += usize::from(connection.has_urgent());
-            self.round.insert(if reversed { first } else { last }, *id);
+        for urgent in [!self.reversed, self.reversed] {
+            let chosen = due().filter(|(_, connection)| connection.has_urgent() == urgent);
+            self.round.extend(chosen.map(|(id, _)| *id));
         }
-        // The kernel charges a full datagram about 1.6 times its size.
-        let share = self.receive_buffer / 8 * 5 / senders.max(MIN_SENDERS);
-        self.allowance = share.clamp(MIN_ALLOWANCE as usize, MAX_ALLOWANCE as usize) as u32;
+        if self.reversed {
+            self.round.make_contiguous().reverse();
+        }
+        if now.since(self.shared_out_at) >= SHARING_INTERVAL {
+            self.share_out(now);
+        }
         !(self.round.is_empty() && self.letters.is_empty())
+    }
+
+    /// Divides the socket's buffer among those who send to it, and the uplink among the links.
+    fn share_out(&mut self, now: Time) {
+        self.shared_out_at = now;
+        let senders = self.connections.values().filter(|link| link.is_sending_bulk(now)).count();
+        self.allowance = allowance(self.receive_buffer, senders);
+
+        let rates = || self.connections.values().filter_map(|link| link.contended_rate(now));
+        let fair_rate = rates().sum::<f64>() / rates().count().max(1) as f64;
+        self.connections.values_mut().for_each(|link| link.set_fair_rate(fair_rate));
     }
 
     fn send_hellos(&mut self, now: Time) {

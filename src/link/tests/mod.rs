@@ -1,0 +1,8 @@
+//! Endpoints on a virtual clock, joined by emulators.
+
+mod delivery;
+mod emulation;
+mod handshakes;
+mod hostile;
+mod lab;
+mod speed;

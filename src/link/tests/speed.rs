@@ -1,0 +1,202 @@
+//! Goodput and latency in virtual time, where they depend on the protocol alone.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::lab::*;
+use crate::format::time::Time;
+use crate::link::*;
+
+fn limited(mbit: u64, emulation: Emulation) -> Emulation {
+    Emulation { rate: Some(mbit * 1_000_000), ..emulation }
+}
+
+#[derive(Debug)]
+struct Outcome {
+    /// Megabits a second of messages from host 0, to all and to its worst served peer.
+    total: f64,
+    least: f64,
+    /// The part of host 0's datagrams that were lost.
+    lost: f64,
+    /// The longest smoothed round trip at the end.
+    round_trip: Duration,
+}
+
+/// The first `senders` hosts keep all their links busy. Measures the time after `warm_up`.
+fn saturate(lab: &mut Lab, senders: usize, warm_up: u64, span: u64) -> Outcome {
+    let (hosts, batch) = (lab.hosts.len(), Bytes::from(vec![0; 256 << 10]));
+    let mut given = vec![0; hosts];
+    let mut load = |lab: &mut Lab, millis| {
+        for _ in 0..millis / 2 {
+            for (from, to) in (0..senders).flat_map(|from| (0..hosts).map(move |to| (from, to))) {
+                while from != to && lab.path(from, to).unsent < 1 << 20 {
+                    lab.send(from, to, Lane::Bulk, batch.clone());
+                    given[to] += if from == 0 { batch.len() } else { 0 };
+                }
+            }
+            lab.run(ms(2));
+            (0..hosts).for_each(|host| drop(lab.take_messages(host)));
+        }
+        let of = |to| (given[to] - lab.path(0, to).unacknowledged, lab.link(0, to));
+        (1..hosts).map(of).collect::<Vec<_>>()
+    };
+    let links: Vec<_> = load(lab, warm_up).into_iter().zip(load(lab, span)).collect();
+    let rates = links.iter().map(|((before, _), (after, _))| (after - before) as f64 / 125.0);
+    let rates: Vec<f64> = rates.map(|kilobits| kilobits / span as f64).collect();
+    let sum = |of: fn(&LinkStatistics) -> u64| {
+        links
+            .iter()
+            .map(|((_, before), (_, after))| of(after) as f64 - of(before) as f64)
+            .sum::<f64>()
+    };
+    let outcome = Outcome {
+        total: rates.iter().sum(),
+        least: rates.iter().copied().fold(f64::MAX, f64::min),
+        lost: sum(|link| link.datagrams_lost) / sum(|link| link.datagrams_sent),
+        round_trip: links.iter().map(|(_, (_, link))| link.path.smoothed_rtt).max().unwrap(),
+    };
+    println!("{outcome:?}");
+    outcome
+}
+
+#[test]
+fn three_links_fill_a_shared_uplink_evenly_and_random_loss_does_not_slow_them() {
+    for loss in [0.0, 0.01, 0.05] {
+        let mut lab = Lab::mesh(4, limited(100, wan(loss)), Settings::default(), 1);
+        let outcome = saturate(&mut lab, 1, 1000, 2000);
+        assert!(outcome.total > 92.0 * (1.0 - loss) && outcome.least > 22.0, "{outcome:?}");
+        assert!(outcome.lost < loss + 0.01 && outcome.round_trip < ms(54), "{outcome:?}");
+    }
+}
+
+#[test]
+fn traffic_on_the_way_back_does_not_slow_a_link() {
+    let mut lab = Lab::mesh(4, limited(100, wan(0.0)), Settings::default(), 1);
+    let outcome = saturate(&mut lab, 4, 1000, 1000);
+    assert!(outcome.total > 90.0 && outcome.lost < 0.01, "{outcome:?}");
+}
+
+#[test]
+fn links_find_slow_near_and_crowded_bottlenecks() {
+    let bursts = Emulation { burst: 5.0, ..wan(0.02) };
+    let jitter = Emulation { jitter: ms(3), ..wan(0.0) };
+    let near = Emulation::default();
+    for (hosts, mbit, path) in
+        [(4, 2, wan(0.0)), (16, 30, wan(0.0)), (4, 30, near), (4, 30, bursts), (4, 30, jitter)]
+    {
+        let mut lab = Lab::mesh(hosts, limited(mbit, path), Settings::default(), 1);
+        let outcome = saturate(&mut lab, 1, 3000, 3000);
+        assert!(outcome.total > 0.8 * mbit as f64 && outcome.lost < 0.1, "{outcome:?}");
+    }
+}
+
+#[test]
+fn the_queue_stays_short_for_a_minute_while_clocks_drift() {
+    let mut lab = Lab::mesh(3, limited(8, wan(0.0)), Settings::default(), 1);
+    lab.hosts[1].drift = 200;
+    let outcome = saturate(&mut lab, 1, 3000, 60_000);
+    assert!(outcome.total > 7.2 && outcome.least > 2.5, "{outcome:?}");
+    assert!(outcome.lost < 0.02 && outcome.round_trip < ms(62), "{outcome:?}");
+}
+
+#[test]
+fn a_link_follows_a_path_that_changes() {
+    let mut lab = Lab::pair(limited(20, wan(0.0)));
+    saturate(&mut lab, 1, 1000, 500);
+    for (mbit, delay) in [(5, 20), (40, 20), (10, 60)] {
+        lab.shape(0, limited(mbit, Emulation { delay: ms(delay), ..wan(0.0) }));
+        lab.run_until(|lab| lab.path(0, 1).unacknowledged == 0);
+        let outcome = saturate(&mut lab, 1, 2000, 1000);
+        assert!(outcome.total > 0.8 * mbit as f64, "{outcome:?}");
+    }
+}
+
+#[test]
+fn a_long_fat_path_is_filled_within_ten_round_trips() {
+    let mut lab = Lab::pair(wan(0.0));
+    let outcome = saturate(&mut lab, 1, 360, 40);
+    assert!(outcome.total > 1500.0 && outcome.lost == 0.0, "{outcome:?}");
+    assert_eq!(lab.longest_train, 44 * 1472);
+}
+
+#[test]
+fn a_receiver_that_pauses_behind_a_small_buffer_loses_nothing() {
+    let near = Emulation { delay: Duration::from_micros(20), ..Emulation::default() };
+    let mut lab = Lab::mesh(5, near, Settings::default(), 1);
+    lab.hosts[0].socket_bytes = 212_992 + 20 * 2304; // The probes cost less than the lab charges.
+    lab.hosts[0].endpoint.set_receive_buffer(212_992);
+    lab.run(ms(4000));
+    (1..5).for_each(|from| lab.send(from, 0, Lane::Bulk, vec![0; 4 << 20]));
+    for _ in 0..20 {
+        lab.run(ms(1));
+        lab.hosts[0].asleep_until = lab.now + ms(5);
+        lab.run(ms(5));
+    }
+    assert_eq!(lab.take_messages(0).len(), 4);
+    assert_eq!(lab.hosts[0].overflows, 0);
+    let link = lab.link(1, 0);
+    assert!(link.datagrams_lost == 0 && link.repairs_sent <= 20, "{link:?}");
+    assert!(lab.link(0, 1).datagrams_sent < link.datagrams_sent / 10, "few acknowledgements");
+}
+
+/// The sorted one-way times of messages that host 0 sends every `period` milliseconds.
+fn latencies(lab: &mut Lab, size: usize, period: u64, count: usize) -> Vec<Duration> {
+    let start = lab.now;
+    for _ in 0..count {
+        lab.send(0, 1, Lane::Bulk, vec![0; size]);
+        lab.run(ms(period));
+    }
+    lab.run_until(|lab| lab.path(0, 1).unacknowledged == 0);
+    let sent_at = |index: usize| -> Time { start + ms(period * index as u64) };
+    let messages = lab.take_messages(1).into_iter().enumerate();
+    let mut times: Vec<_> = messages.map(|(index, (at, _))| at.since(sent_at(index))).collect();
+    assert_eq!(times.len(), count);
+    times.sort();
+    times
+}
+
+#[test]
+fn a_flow_that_the_path_can_carry_is_not_delayed_by_pacing() {
+    for (size, period) in [(1000, 1), (30_000, 5), (500_000, 45)] {
+        let mut lab = Lab::pair(wan(0.0));
+        latencies(&mut lab, size, period, 500 / period as usize);
+        assert_eq!(latencies(&mut lab, size, period, 10).last(), Some(&ms(20)));
+        assert_eq!(lab.link(0, 1).copies_sent + lab.link(0, 1).repairs_sent, 0);
+    }
+}
+
+#[test]
+fn on_a_lossy_link_with_room_a_loss_costs_no_round_trip() {
+    for loss in [0.01, 0.05] {
+        let p99 = |max_copies| {
+            let mut lab =
+                Lab::mesh(2, wan(loss), Settings { max_copies, ..Settings::default() }, 1);
+            latencies(&mut lab, 1500, 5, 200);
+            latencies(&mut lab, 1500, 5, 1000)[990]
+        };
+        assert!(p99(3) <= ms(23), "{:?}", p99(3));
+        assert!((ms(60)..ms(170)).contains(&p99(1)), "{:?}", p99(1));
+    }
+}
+
+#[test]
+fn an_urgent_message_overtakes_a_backlog() {
+    let mut lab = Lab::pair(limited(20, wan(0.0)));
+    saturate(&mut lab, 1, 1500, 100);
+    lab.send(0, 1, Lane::Urgent, "vote");
+    lab.run(ms(35));
+    assert!(lab.take_messages(1).iter().any(|(_, message)| message == "vote"));
+    assert!(lab.path(0, 1).unsent > 500_000);
+}
+
+#[test]
+fn an_idle_node_of_five_wakes_a_few_times_a_second() {
+    let mut lab = Lab::mesh(5, wan(0.0), Settings::default(), 1);
+    lab.run(ms(1000));
+    let turns = |lab: &Lab| lab.hosts.iter().map(|host| host.turns).sum::<u64>();
+    let before = turns(&lab);
+    lab.run(ms(100_000));
+    assert!(turns(&lab) - before <= 5 * 100 * 4, "{}", turns(&lab) - before);
+    assert_eq!(lab.totals(0).connections_opened, 4);
+}
