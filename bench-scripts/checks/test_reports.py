@@ -47,9 +47,10 @@ class Reports(unittest.TestCase):
 
     def test_a_setting_is_advised_only_when_it_clearly_wins(self) -> None:
         loss = Loss(PLAN)
-        for p99, advice in [(70, 'copy_spacing = "5ms"'), (98, "Keep the defaults")]:
+        for p99, advice in [(70, 'copy_spacing = "5ms"'), (99, "Keep the defaults")]:
             runs = [
-                (point, 0, Sample(1, p99=p99 if "copy_spacing" in point.tuning else 100))
+                (point, run, Sample(1, p99=run + (p99 if "copy_spacing" in point.tuning else 100)))
                 for point in loss.points()
+                for run in range(3)
             ]
             self.assertIn(advice, loss.advice(results(runs), "bursts")[-1])

@@ -4,7 +4,7 @@ use anyhow::ensure;
 use serde::Deserialize;
 
 /// As many as there are colours times kinds of line.
-pub const MAX_SERIES: usize = 24;
+const MAX_SERIES: usize = 24;
 const MAX_CATEGORIES: usize = 64;
 /// No axis overflows or loses its ticks between these.
 const MAGNITUDES: std::ops::RangeInclusive<f64> = 1e-12..=1e18;
@@ -71,6 +71,12 @@ pub struct Event {
 impl Chart {
     fn points(&self) -> impl Iterator<Item = &Point> {
         self.series.iter().flat_map(|series| &series.points)
+    }
+
+    /// Each series' point at `x`, if it has one, with the series' index.
+    pub fn points_at(&self, x: f64) -> Vec<(usize, &Point)> {
+        let found = self.series.iter().map(|series| series.points.iter().find(|it| it.x == x));
+        found.enumerate().filter_map(|(series, point)| Some((series, point?))).collect()
     }
 
     pub fn xs(&self) -> impl Iterator<Item = f64> {

@@ -16,7 +16,10 @@ const WIDTH: u32 = 900;
 const HEADING_HEIGHT: u32 = 58;
 const PLOT_HEIGHT: u32 = 420;
 const LEGEND_ROW_HEIGHT: u32 = 20;
-const LEFT: i32 = 100;
+const MARGIN: i32 = 12;
+const LEFT: i32 = 104;
+/// With more bars than this, their values would overlap.
+const MAX_CAPTIONED_BARS: usize = 20;
 /// A series with more points than this has no dots.
 const MAX_DOTS: usize = 16;
 /// Of Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -83,14 +86,14 @@ pub fn svg(chart: &Chart) -> anyhow::Result<String> {
     chart.check()?;
     let long_labels = chart.series.iter().any(|series| text(&series.label).chars().count() > 44);
     let columns = if long_labels { 1 } else { 2 };
-    let legend_height = chart.series.len().div_ceil(columns) as u32 * LEGEND_ROW_HEIGHT + 12;
+    let legend_height = chart.series.len().div_ceil(columns) as u32 * LEGEND_ROW_HEIGHT + 20;
     let mut svg = String::new();
     let size = (WIDTH, HEADING_HEIGHT + PLOT_HEIGHT + legend_height);
     let page = SVGBackend::with_string(&mut svg, size).into_drawing_area();
     page.fill(&WHITE)?;
     page.draw_text(&text(&chart.title), &font(22), (LEFT, 14))?;
     page.draw_text(&text(&chart.note), &font(14).color(&GREY), (LEFT, 40))?;
-    draw_plot(chart, &page.margin(HEADING_HEIGHT, legend_height, 0, 40))?;
+    draw_plot(chart, &page.margin(HEADING_HEIGHT, legend_height, MARGIN, 40))?;
     draw_legend(chart, columns, &page.margin(HEADING_HEIGHT + PLOT_HEIGHT, 0, LEFT, 0))?;
     page.present()?;
     drop(page);
@@ -106,7 +109,7 @@ fn draw_plot(chart: &Chart, area: &Area) -> anyhow::Result<()> {
     let y = FittedAxis::new(chart.y.scale, chart.ys());
     let mut plot = (ChartBuilder::on(area).margin_top(18))
         .x_label_area_size(48)
-        .y_label_area_size(LEFT)
+        .y_label_area_size(LEFT - MARGIN)
         .build_cartesian_2d(&x, &y)?;
     let mut mesh = plot.configure_mesh();
     if bars {
@@ -114,10 +117,11 @@ fn draw_plot(chart: &Chart, area: &Area) -> anyhow::Result<()> {
     }
     mesh.bold_line_style(BLACK.mix(0.12)).label_style(font(15)).axis_desc_style(font(16));
     mesh.x_desc(text(&chart.x.label)).y_desc(text(&chart.y.label)).draw()?;
-    for (index, series) in chart.series.iter().enumerate() {
-        match bars {
-            true => draw_bars(&mut plot, &y, (index, chart.series.len()), series)?,
-            false => draw_line(&mut plot, (&x, &y), index, series)?,
+    if bars {
+        draw_bars(&mut plot, &y, chart)?;
+    } else {
+        for (index, series) in chart.series.iter().enumerate() {
+            draw_line(&mut plot, (&x, &y), index, series)?;
         }
     }
     for event in &chart.events {
@@ -157,21 +161,22 @@ fn draw_line(
     Ok(())
 }
 
-fn draw_bars(
-    plot: &mut Plot,
-    y: &FittedAxis,
-    (index, count): (usize, usize),
-    series: &Series,
-) -> anyhow::Result<()> {
-    let width = 0.8 / count as f64;
-    for point in &series.points {
-        let left = point.x - 0.4 + index as f64 * width;
-        let corners = [(left, y.range.start), (left + 0.94 * width, y.place(point.y))];
-        plot.draw_series([Rectangle::new(corners, colour(index).filled())])?;
-        let middle = left + 0.47 * width;
-        draw_spread(plot, y, middle, point.spread, BLACK)?;
-        let top = point.spread.map_or(point.y, |(_, high)| high.max(point.y));
-        plot.draw_series([caption(&number(point.y), (middle, y.place(top)))])?;
+fn draw_bars(plot: &mut Plot, y: &FittedAxis, chart: &Chart) -> anyhow::Result<()> {
+    let groups: Vec<_> = (0..chart.categories.len()).map(|at| chart.points_at(at as f64)).collect();
+    let widest = groups.iter().map(Vec::len).max().unwrap_or(1);
+    let width = 0.8 / widest as f64;
+    for group in &groups {
+        for (place, (series, point)) in group.iter().enumerate() {
+            let middle = point.x + (place as f64 + 0.5 - group.len() as f64 / 2.0) * width;
+            let (left, right) = (middle - 0.47 * width, middle + 0.47 * width);
+            let corners = [(left, y.range.start), (right, y.place(point.y))];
+            plot.draw_series([Rectangle::new(corners, colour(*series).filled())])?;
+            draw_spread(plot, y, middle, point.spread, BLACK)?;
+            if widest * groups.len() <= MAX_CAPTIONED_BARS {
+                let top = point.spread.map_or(point.y, |(_, high)| high.max(point.y));
+                plot.draw_series([caption(&number(point.y), (middle, y.place(top)))])?;
+            }
+        }
     }
     Ok(())
 }
@@ -183,9 +188,8 @@ fn draw_spread(
     spread: Option<(f64, f64)>,
     colour: RGBColor,
 ) -> anyhow::Result<()> {
-    let Some((low, high)) = spread.map(|(low, high)| (y.place(low), y.place(high))) else {
-        return Ok(());
-    };
+    let Some((low, high)) = spread.filter(|(low, high)| low != high) else { return Ok(()) };
+    let (low, high) = (y.place(low), y.place(high));
     let cap = |end| EmptyElement::at((at, end)) + PathElement::new([(-3, 0), (3, 0)], colour);
     plot.draw_series([PathElement::new([(at, low), (at, high)], colour)])?;
     plot.draw_series([low, high].map(cap))?;
@@ -197,7 +201,7 @@ fn draw_legend(chart: &Chart, columns: usize, area: &Area) -> anyhow::Result<()>
     let rows = chart.series.len().div_ceil(columns);
     for (index, series) in chart.series.iter().enumerate() {
         let x = (index / rows) as i32 * 390;
-        let y = (index % rows) as i32 * LEGEND_ROW_HEIGHT as i32 + 12;
+        let y = (index % rows) as i32 * LEGEND_ROW_HEIGHT as i32 + 20;
         let ends = vec![(x, y), (x + 28, y)];
         match index < COLOURS.len() || !chart.categories.is_empty() {
             true => area.draw(&PathElement::new(ends, colour(index).stroke_width(5)))?,

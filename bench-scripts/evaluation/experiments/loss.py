@@ -1,7 +1,7 @@
 """Tail latency under packet loss, against the repair settings."""
 
 import json
-from dataclasses import replace
+from dataclasses import astuple, replace
 from statistics import geometric_mean
 
 from ..plan import DELAY_MS, Plan
@@ -25,8 +25,6 @@ CHANGES: list[tuple[str, int | str]] = [
     ("reorder_window", "5ms"),
     ("repair_round_trips", 6),
 ]
-# A change must beat the defaults by more than runs differ among themselves.
-MARGIN = 0.95
 
 
 class Loss:
@@ -93,18 +91,21 @@ class Loss:
         ]
         return [f"PBFT beats the defaults at {', '.join(wins)}."] if wins else []
 
-    def score(self, results: Results, setting: str, kind: str) -> float | None:
+    def score(self, results: Results, setting: str, kind: str) -> Spread | None:
         """The geometric mean of the p99s under loss, if all of them were measured."""
-        tails = [self.p99(results, setting, kind, loss) for loss in self.plan.losses if loss]
-        return geometric_mean(tail.median for tail in tails if tail) if all(tails) else None
+        wanted = [self.p99(results, setting, kind, loss) for loss in self.plan.losses if loss]
+        tails = [astuple(tail) for tail in wanted if tail]
+        return Spread(*map(geometric_mean, zip(*tails, strict=True))) if all(wanted) else None
 
     def advice(self, results: Results, kind: str) -> list[str]:
+        """A change is advised only if its worst runs beat the defaults' best."""
         scores = {it: score for it in self.settings if (score := self.score(results, it, kind))}
         if DEFAULTS not in scores or len(scores) < 2:
             return []
-        best = min(scores, key=lambda setting: scores[setting])
-        ratio = scores[best] / scores[DEFAULTS]
-        lines = f"{best}  # p99 is {1 - ratio:.0%} lower than with the defaults"
-        if ratio > MARGIN:
-            lines = f"# Keep the defaults: no setting tried lowers p99 by {1 - MARGIN:.0%}."
-        return [f"The best for cluster.toml ({kind}):", f"```toml\n[tuning]\n{lines}\n```"]
+        winners = [it for it, score in scores.items() if score.high < scores[DEFAULTS].low]
+        line = "# Keep the defaults: no setting tried beats them by more than runs differ."
+        if winners:
+            best = min(winners, key=lambda setting: scores[setting].median)
+            gain = 1 - scores[best].median / scores[DEFAULTS].median
+            line = f"{best}  # p99 is {gain:.0%} lower than with the defaults"
+        return [f"The best for cluster.toml ({kind}):", f"```toml\n[tuning]\n{line}\n```"]

@@ -9,6 +9,9 @@ from .variants import FAIRLEDGER, PBFT, VARIANTS, Variant
 
 # The clients keep this much of the links' work outstanding: several times any commit latency.
 BACKLOG_SECONDS = 0.4
+# The quota cuts that into batches, so that some are sent while others commit.
+BACKLOG_BATCHES = 4
+MIN_QUOTA = 8
 
 
 class Throughput:
@@ -20,7 +23,8 @@ class Throughput:
     def point(self, variant: Variant, players: int) -> Point:
         outstanding = round(variant.limit(players, self.plan.rate) * BACKLOG_SECONDS / players)
         point = variant.point(self.plan, players)
-        return replace(point, rate=self.plan.rate, outstanding=outstanding)
+        quota = max(outstanding // BACKLOG_BATCHES, MIN_QUOTA)
+        return replace(point, rate=self.plan.rate, outstanding=outstanding, quota=quota)
 
     def points(self) -> list[Point]:
         return [self.point(variant, size) for size in self.plan.sizes for variant in VARIANTS]
@@ -33,7 +37,8 @@ class Throughput:
         setting = f"{DELAY_MS} ms one way, {self.plan.rate:g} Mbit/s for each player"
         results.chart(
             "throughput",
-            {it.label: [(size, rate(it, size)) for size in sizes] for it in VARIANTS},
+            {it.label: [(x, rate(it, n)) for x, n in enumerate(sizes)] for it in VARIANTS},
+            categories=[str(size) for size in sizes],
             title=f"Throughput at {setting}",
             x={"label": "players"},
             y={"label": "transactions a second"},
