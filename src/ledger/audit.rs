@@ -2,12 +2,13 @@
 
 use bytes::Bytes;
 
+use super::contents::{Contents, Replayed};
 use super::error::if_intact;
 use super::promises::{Mark, Promises, SLOTS, load_slots};
 use super::record::Flaw;
 use super::recovery::last_segment;
 use super::repair::RESCUED;
-use super::segment::{self, Body, Carried, Contents, Head, Index, Place, Replayed};
+use super::segment::{self, Body, Carried, Head, Index, Place};
 use super::volume::Volume;
 use super::{Disk, Fault, Label};
 use crate::format::block::Block;

@@ -6,6 +6,7 @@
 
 mod archive;
 pub mod audit;
+mod contents;
 mod directory;
 mod disk;
 mod error;

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use super::contents::{Contents, Replayed};
 use super::error::if_intact;
 use super::promises::{LOST, MARK, Mark, PromiseLog};
 use super::record::Flaw;
 use super::repair::RESCUED;
-use super::segment::{self, Contents, Place, Replayed};
+use super::segment::{self, Place};
 use super::store::Transient;
 use super::volume::Volume;
 use super::{Disk, Fault, Label, Recovered, Store};

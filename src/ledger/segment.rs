@@ -6,6 +6,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
+use super::error::if_intact;
 use super::extent::{Extent, Frontier};
 use super::promises::Promises;
 use super::record::{Flaw, HEADER_BYTES, Header, Magic, decode};
@@ -14,7 +15,7 @@ use super::{Disk, Fault};
 use crate::format::batch::Batch;
 use crate::format::block::Block;
 use crate::format::ids::Epoch;
-use crate::format::{Invalid, encode, require};
+use crate::format::{Invalid, encode};
 
 const MAGIC: &Magic = b"FLSEGMNT";
 const HEAD: u8 = 1;
@@ -196,86 +197,19 @@ impl<D: Disk> Volume<D> {
     /// The first intact header after the start of a damaged record.
     pub fn header_after(&mut self, damaged: Place) -> Result<Option<Place>, Fault> {
         const STRIDE: usize = 64 << 10;
-        let (name, mut from) = (name(damaged.segment), damaged.offset + 1);
-        loop {
-            let bytes = self.bytes(&name, from, STRIDE + HEADER_BYTES - 1)?;
+        let name = name(damaged.segment);
+        for from in (damaged.offset + 1..self.length(&name)?).step_by(STRIDE) {
+            // An unreadable sector must not hide what follows it.
+            let bytes = if_intact(self.bytes(&name, from, STRIDE + HEADER_BYTES - 1))?;
+            let bytes = bytes.unwrap_or_default();
             let found = (from..).zip(bytes.windows(HEADER_BYTES)).find(|(offset, header)| {
                 let site = self.site(File(&name, damaged.segment), *offset);
                 (BODY..=PROMISES).contains(&header[0]) && Header::decode(header, site).is_ok()
             });
-            if found.is_some() || bytes.len() < STRIDE {
-                return Ok(found.map(|(offset, _)| Place { offset, ..damaged }));
+            if let Some((offset, _)) = found {
+                return Ok(Some(Place { offset, ..damaged }));
             }
-            from += STRIDE as u64;
         }
-    }
-}
-
-/// What is known of the last segment, whether it is being written or read back.
-pub struct Contents {
-    pub carried: Carried,
-    /// The last block of all earlier segments.
-    pub previous: Option<Extent>,
-    pub index: Index,
-    pub end: Place,
-    /// Where the last record starts if it is a block; else where it ends.
-    pub firm: u64,
-}
-
-/// A record that was read back and fits those before it.
-pub enum Replayed {
-    Body(Place, Batch),
-    Block(Place, StoredBlock),
-    Promises(Promises),
-}
-
-impl Contents {
-    pub fn new(carried: Carried, end: Place) -> Contents {
-        let previous = carried.frontier.last;
-        Contents { carried, previous, index: Index::new(), end, firm: end.offset }
-    }
-
-    /// Takes in a block that is stored at `at`, and returns where its bodies are.
-    pub fn commit(&mut self, block: &Block, at: Place) -> Result<Vec<Place>, Invalid> {
-        let bodies = self.carried.frontier.commit(block)?;
-        let extent = Extent::of(block);
-        self.index.push((extent, at.offset));
-        self.carried.closings.extend(extent.closes.then_some(at));
-        Ok(bodies)
-    }
-
-    /// Moves past a record that ends at `offset`.
-    pub fn advance(&mut self, offset: u64, is_block: bool) {
-        self.firm = if is_block { self.end.offset } else { offset };
-        self.end.offset = offset;
-    }
-
-    pub fn head_of_next(&self) -> Head {
-        Head { previous_bytes: self.end.offset, previous: self.carried.frontier.last }
-    }
-
-    /// Reads the record at the end, and takes it in.
-    pub fn replay(&mut self, volume: &mut Volume<impl Disk>) -> Result<Replayed, Fault> {
-        let (at, mut next) = (self.end, self.end);
-        let record = volume.record(&mut next)?;
-        let replayed = self.take_in(record, at).map_err(|invalid| at.invalid(invalid))?;
-        self.advance(next.offset, matches!(replayed, Replayed::Block(..)));
-        Ok(replayed)
-    }
-
-    fn take_in(&mut self, record: Record, at: Place) -> Result<Replayed, Invalid> {
-        Ok(match record {
-            Record::Body(body) => {
-                let batch = body.batch()?;
-                self.carried.frontier.add(body.configuration, body.epoch, batch.digest().body, at);
-                Replayed::Body(at, batch)
-            }
-            Record::Block(stored) => {
-                let bodies = self.commit(&stored.block, at)?;
-                require(bodies == stored.bodies, "a block points at the wrong bodies")?;
-                Replayed::Block(at, stored)
-            }
-            Record::Promises(promises) => Replayed::Promises(promises),
-        })
+        Ok(None)
     }
 }

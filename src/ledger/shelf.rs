@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 
 use super::archive::{Archive, Reaches};
+use super::contents::Contents;
 use super::extent::Extent;
-use super::segment::{Contents, Head, Index, Place, StoredBlock};
+use super::segment::{Head, Index, Place, StoredBlock};
 use super::volume::Volume;
 use super::{Disk, Fault};
 use crate::format::Invalid;

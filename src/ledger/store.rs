@@ -1,8 +1,9 @@
 //! The durable store. It has no thread and no clock, so the simulator runs it as it is.
 
 use super::archive::answer;
+use super::contents::Contents;
 use super::promises::{Mark, PromiseLog, Promises};
-use super::segment::{self, BLOCK, BODY, Body, Contents, Opening, PROMISES};
+use super::segment::{self, BLOCK, BODY, Body, Opening, PROMISES};
 use super::shelf::{Cache, Shelf};
 use super::volume::{File, Volume};
 use super::{Disk, Fault, Label, Request, Response};
