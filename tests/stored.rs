@@ -10,7 +10,7 @@ use support::{Cluster, Run, fl};
 
 /// The first port in the stored cluster.toml, which has four players and an auditor.
 const STORED_PORT: u16 = 7100;
-const TIP: &str = "TIPHASH";
+const TIP: &str = "faa30508bc27508c67c1c92d944d9372305986b1371a42d8a4d96fb63c8209e6";
 
 fn stored(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(name)
@@ -26,7 +26,11 @@ fn copy(from: &Path, to: &Path) {
     fs::create_dir_all(to).unwrap();
     for entry in fs::read_dir(from).unwrap().map(Result::unwrap) {
         let (from, to) = (entry.path(), to.join(entry.file_name()));
-        if from.is_dir() { copy(&from, &to) } else { fs::write(to, fs::read(from).unwrap()).unwrap() }
+        if from.is_dir() {
+            copy(&from, &to)
+        } else {
+            fs::write(to, fs::read(from).unwrap()).unwrap()
+        }
     }
 }
 
