@@ -12,9 +12,10 @@ use bytes::Bytes;
 
 use crate::format::batch::Batch;
 use crate::format::crypto::with_modelled_signatures;
+use crate::format::encode;
 use crate::ledger::sample::Sample;
 use crate::wire::Message;
-use crate::{ledger, proof};
+use crate::{ledger, link, pbft, proof};
 
 /// A decoder, with the checks behind it. No input may make it panic.
 pub struct Target {
@@ -22,10 +23,13 @@ pub struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
+pub const FRAMES: Target =
+    Target { entry: |input| !link::fuzz_frames(input).is_empty(), seeds: frame_seeds };
 pub const MESSAGE: Target = Target { entry: message, seeds: recording::messages };
 pub const REPLICA: Target = Target { entry: nodes::replica, seeds: nodes::replica_seeds };
 pub const AUDITOR: Target = Target { entry: nodes::auditor, seeds: nodes::auditor_seeds };
 pub const AGREEMENT: Target = Target { entry: agreement::message, seeds: agreement::seeds };
+pub const PBFT: Target = Target { entry: pbft::fuzz::message, seeds: pbft::fuzz::seeds };
 pub const SEGMENT: Target =
     Target { entry: ledger::fuzz::segment, seeds: || vec![ledger::fuzz::segment_seed()] };
 pub const PROOF: Target = Target {
@@ -55,6 +59,15 @@ impl Target {
             std::fs::write(corpus.join(format!("seed-{index}")), seed)
         })
     }
+}
+
+/// A ping, an acknowledgement of one run of packets, and a message in two halves, for each lane.
+fn frame_seeds() -> Vec<Vec<u8>> {
+    let datagram = |frames: Vec<u8>| [vec![frames.len() as u8, 2], frames].concat();
+    let ack = encode(&(3u8, 1u64, 500u64, 100u32, 1u32 << 16, 1u8, 0u16, 2u16));
+    let half = |lane: u8, offset: u32| encode(&(lane, 0u32, 4u32, offset, 2u16, *b"hi"));
+    let seed = |lane| [vec![1], ack.clone(), half(lane, 2), half(lane, 0)].map(datagram).concat();
+    vec![seed(4), seed(5)]
 }
 
 /// A message has one encoding, and a batch's digest describes its transactions.

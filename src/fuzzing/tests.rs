@@ -32,6 +32,11 @@ fn no_message_has_two_encodings() {
 }
 
 #[test]
+fn no_frame_or_pbft_message_causes_a_panic() {
+    [FRAMES, PBFT].iter().for_each(|target| survives(target, 2_000));
+}
+
+#[test]
 fn no_message_harms_a_replica() {
     survives(&REPLICA, 200);
 }

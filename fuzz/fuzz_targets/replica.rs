@@ -1,0 +1,3 @@
+#![no_main]
+
+fairledger_fuzz::target!(REPLICA);
