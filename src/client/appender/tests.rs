@@ -107,7 +107,7 @@ fn commits_are_reported_once_and_in_order_however_receipts_arrive() {
 fn a_receipt_that_cannot_be_true_is_ignored() {
     let mut scene = Scene::sent(2);
     scene.commit(0, 3);
-    scene.commit(u64::MAX, 2);
+    scene.commit(1 << 63, 2);
     scene.reply(Reply::Committed(Receipt { slot: 1, ..receipt(0, 2) }));
     scene.reply(Reply::Committed(Receipt { index: u32::MAX, ..receipt(0, 2) }));
     assert_eq!(scene.appender.confirmed(), 0);
