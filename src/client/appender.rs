@@ -72,7 +72,6 @@ pub struct Appender {
     random: u64,
     session: Option<SessionId>,
     unconfirmed: VecDeque<Chunk>,
-    unconfirmed_bytes: usize,
     submitted: u64,
     confirmed: u64,
     /// The next number to send, or `None` until the replica has said what it expects.
@@ -99,7 +98,6 @@ impl Appender {
             random,
             session: None,
             unconfirmed: VecDeque::new(),
-            unconfirmed_bytes: 0,
             submitted: 0,
             confirmed: 0,
             cursor: None,
@@ -117,7 +115,7 @@ impl Appender {
     }
 
     /// Queues transactions and returns their numbers. Call `advance` afterwards.
-    /// The caller bounds memory by watching `unconfirmed_bytes`.
+    /// The caller bounds memory, by how far it runs ahead of `confirmed`.
     pub fn submit(&mut self, now: Time, mut transactions: Packed) -> Range<u64> {
         if self.unconfirmed.is_empty() {
             self.waiting_since = now;
@@ -128,7 +126,6 @@ impl Appender {
             let transactions = transactions.take(MAX_CHUNK_TRANSACTIONS, MAX_CHUNK_PAYLOAD);
             let chunk = Chunk { first: self.submitted, transactions };
             self.submitted = chunk.end();
-            self.unconfirmed_bytes += chunk.transactions.encoded().len();
             self.unconfirmed.push_back(chunk);
         }
         first..self.submitted
@@ -147,10 +144,6 @@ impl Appender {
     /// No transaction from this number on has ever left this process.
     pub fn ever_sent(&self) -> u64 {
         self.ever_sent
-    }
-
-    pub fn unconfirmed_bytes(&self) -> usize {
-        self.unconfirmed_bytes
     }
 
     /// Since when transactions have waited without any being committed.
@@ -214,8 +207,7 @@ impl Appender {
         let numbers = self.confirmed..receipt.run.end();
         self.confirmed = numbers.end;
         self.commits.push_back(Commit { numbers, receipt });
-        while let Some(chunk) = self.unconfirmed.front().filter(|it| it.end() <= self.confirmed) {
-            self.unconfirmed_bytes -= chunk.transactions.encoded().len();
+        while self.unconfirmed.front().is_some_and(|chunk| chunk.end() <= self.confirmed) {
             self.unconfirmed.pop_front();
         }
         self.receipts_since_confirmation += 1;

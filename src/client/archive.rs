@@ -15,7 +15,7 @@ use crate::format::ids::{Epoch, Nonce, Position};
 use crate::proof::Lineage;
 use crate::wire::Message;
 use crate::wire::archive::{Answer, Gap, Locator, Query};
-use crate::wire::client::{Overview, Reply, Request};
+use crate::wire::client::{Reply, Request};
 
 pub struct Archive {
     pub connection: Connection,
@@ -24,14 +24,6 @@ pub struct Archive {
 impl Archive {
     pub fn open(server: Server) -> Result<Archive, Error> {
         Ok(Archive { connection: Connection::open(server)? })
-    }
-
-    /// Unsigned, so only as good as the server.
-    pub fn overview(&mut self) -> Result<Overview, Error> {
-        self.connection.ask(&Message::Request(Request::Overview), |message| match message {
-            Message::Reply(Reply::Overview(overview)) => Some(*overview),
-            _ => None,
-        })
     }
 
     /// Adds the configurations that the server knows and `lineage` does not.
