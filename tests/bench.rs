@@ -64,12 +64,13 @@ fn a_kill_shows_in_the_timeline_and_a_restart_loses_nothing() {
     let kept = directory.path().join("kept");
     let report = bench(&format!(
         "--players 3 --tx-rate 300 --warmup 0s --duration 3s --interval 250ms --drain 2min \
-         --durability fsync --no-master --kill p2@500ms --restart p2@2s --keep {}",
+         --durability fsync --no-master --kill p2@200ms --restart p2@2500ms --keep {}",
         kept.display()
     ));
     assert_eq!([&report["committed"], &report["failed"]], [900, 0]);
     let timeline = report["timeline"]["committed"].as_array().unwrap();
-    assert!(timeline.len() == 12 && timeline[7] == 0, "{report}");
+    assert!(timeline.len() == 12 && timeline.contains(&json!(0)), "{report}");
+    assert!(number(&report["counters"]["connections_opened"]) >= 4.0, "{report}");
     let mut verify = fl(&["verify", "--config"]);
     verify.arg(kept.join("cluster.toml")).arg("--data").arg(kept.join("data/p2")).run().succeeds();
 }
@@ -119,6 +120,7 @@ fn a_mistake_in_the_flags_is_named() {
         ("--shares 2,1", "2 shares for 4 players"),
         ("--clients p4", "no player p4"),
         ("--misbehave p1=sulk", "equivocate"),
+        ("--misbehave p1=withhold:p9", "no player p9"),
         ("--set max_copys=2", "max_copys"),
         ("--kill p1@20s", "not within --duration"),
         ("--restart p1@1s", "must alternate"),

@@ -1,5 +1,6 @@
 //! After the load: do all sound replicas hold one ledger, as long as the clients were told?
 
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
@@ -20,11 +21,8 @@ const ANSWER_LIMIT: Duration = Duration::from_secs(30);
 /// Gives the last configuration, if the protocol has such.
 pub fn check(testbed: &mut Testbed, report: &Report) -> Result<Option<Committee>> {
     if testbed.experiment.protocol == Protocol::Pbft {
-        testbed.spawn("the check of agreement", &mut testbed.command(&["pbft", "check"])?)?;
-        return testbed
-            .processes
-            .finish(&["the check of agreement"], CATCH_UP_LIMIT)
-            .map(|()| None);
+        testbed.spawn("pbft-check", testbed.command(&["pbft", "check"])?.stdout(Stdio::null()))?;
+        return testbed.processes.finish(&["pbft-check"], CATCH_UP_LIMIT).map(|()| None);
     }
     let cluster = &testbed.cluster;
     let mut lineage = Lineage::new(cluster.genesis.clone());

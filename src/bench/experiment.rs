@@ -71,7 +71,12 @@ impl Experiment {
     pub fn check(&self) -> Result<(), String> {
         self.plan.check()?;
         let own_rates = self.cluster.knobs.own_emulation.iter().map(|(name, _)| name);
-        let mut named = self.clients.iter().chain(self.misbehaviours.keys()).chain(own_rates);
+        let victims = self.misbehaviours.values().filter_map(|kind| match kind {
+            Misbehaviour::Withhold(name) | Misbehaviour::Frame(name) => Some(name),
+            _ => None,
+        });
+        let culprits = self.misbehaviours.keys();
+        let mut named = self.clients.iter().chain(culprits).chain(victims).chain(own_rates);
         if let Some(name) = named.find(|name| !self.players().any(|it| it == **name)) {
             let last = self.cluster.players.saturating_sub(1);
             return Err(format!("there is no player {name}: they are p0 to p{last}"));

@@ -61,8 +61,8 @@ impl Server {
         let (Host { name, address, .. }, span) = (&self.host, format_duration(self.timeout));
         if connected {
             let message = format_args!(
-                "{name} is connected, but nothing came through for {span}: `fl status` shows \
-                 whom the ledger is waiting for"
+                "nothing came through {name} for {span}: `fl status` shows whether it has gone \
+                 down, or whom the ledger is waiting for"
             );
             return Error::new(ErrorKind::Stalled, message);
         }
@@ -121,6 +121,8 @@ impl Connection {
             if let Some(answer) = self.listen(Some(question), left.min(SILENCE), &mut accept)? {
                 return Ok(answer);
             }
+            // A last try that was cut short may have had no time to connect.
+            connected &= left < SILENCE;
             connected |= self.event_loop.endpoint().path(self.server.peer()).connected;
             let timed_out = start.elapsed() >= self.server.timeout;
             // Late answers to the old question stay behind on the old link.

@@ -17,7 +17,7 @@ pub enum ErrorKind {
     TooLarge,
     /// The replica did not answer within the timeout.
     Unreachable,
-    /// The replica answers, but the ledger did not get further within the timeout.
+    /// The link to the replica was up, but the ledger did not get further within the timeout.
     Stalled,
     /// The replica has forgotten this client's session.
     SessionExpired,

@@ -66,7 +66,9 @@ fn open(path: &Path) -> io::Result<(File, Option<TempPath>)> {
     }
     let (file, draft) = (tempfile::Builder::new().prefix(".proof"))
         .permissions(Permissions::from_mode(0o666))
-        .tempfile_in(path.parent().unwrap_or(Path::new(".")))?
+        .tempfile_in(path.parent().unwrap_or(Path::new(".")))
+        // Its own message names the draft, which means nothing to the user.
+        .map_err(|error| error.kind())?
         .into_parts();
     Ok((file, Some(draft)))
 }

@@ -67,8 +67,10 @@ fn players(outcome: &Outcome, experiment: &Experiment) -> Table<7> {
     for name in experiment.players() {
         let committed = outcome.per_player.get(&name).copied().unwrap_or(0);
         let share = 100.0 * committed as f64 / outcome.total.report.committed.max(1) as f64;
-        let (latency, usage) =
-            (outcome.per_player_latency_ms.get(&name), outcome.replicas.get(&name));
+        let (latency, usage) = (
+            outcome.per_player_latency_ms.get(&name).filter(|_| committed > 0),
+            outcome.replicas.get(&name),
+        );
         table.row([
             &name,
             &committed,

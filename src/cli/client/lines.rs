@@ -54,6 +54,8 @@ impl<R: Read> Input<R> {
     fn decode(&mut self) -> Result<()> {
         if self.line.pop_if(|last| *last == b'\n').is_some() {
             self.line.pop_if(|last| *last == b'\r');
+        } else if self.number == 1 && self.line.trim_ascii().contains(&b'\r') {
+            tracing::warn!("a lone CR does not end a line, so the whole input is one transaction");
         }
         if self.format == Format::Base64 {
             let text = Some(self.line.trim_ascii()).filter(|text| *text != EMPTY);
