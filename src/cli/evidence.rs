@@ -14,9 +14,8 @@ use crate::format::block::Seal;
 use crate::format::configuration::Committee;
 use crate::format::ids::Epoch;
 use crate::format::succession::Successor;
-use crate::proof::Evidence;
-use crate::wire::Message;
-use crate::wire::archive::{Answer, Locator, Query};
+use crate::proof::{Evidence, Lineage};
+use crate::wire::archive::Locator;
 
 /// Save why a configuration was made, as a file that `fl verify` checks and explains offline
 #[derive(clap::Args)]
@@ -46,10 +45,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if !(1..=newest).contains(&number) {
         bail!("no change led to configuration {number}: the ledger has had {newest} so far");
     }
-    let parent = survey.lineage.committee(number - 1)?;
+    let parent = survey.lineage.committee(number - 1)?.clone();
     let serves = |it: &&mut Informant| it.host().role != Role::Auditor && it.view.is_ok();
     let successor = (survey.informants.iter_mut().filter(serves))
-        .find_map(|replica| successor(replica, parent))
+        .find_map(|replica| successor(replica, &mut survey.lineage, &parent))
         .with_context(|| {
             format!(
                 "no replica that this key may ask has the block that closes configuration {}: \
@@ -66,15 +65,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 /// The successor of `parent`, if the replica has a valid one.
-fn successor(replica: &mut Informant, parent: &Committee) -> Option<Arc<Successor>> {
+fn successor(
+    replica: &mut Informant,
+    lineage: &mut Lineage,
+    parent: &Committee,
+) -> Option<Arc<Successor>> {
     let closing = Locator::Epoch { configuration: parent.number, epoch: Epoch(u64::MAX) };
-    let question = Message::Query(Query::Blocks { from: closing, wait: false });
-    let blocks = replica.ask(&question, |message| match message {
-        Message::Answer(Answer::Blocks { from, blocks, .. }) if from == closing => Some(blocks),
-        Message::Answer(Answer::Unavailable(_)) => Some(Vec::new()),
-        _ => None,
-    });
-    match blocks.ok()?.into_iter().next()?.seal {
+    let blocks = replica.archive().and_then(|archive| archive.blocks(lineage, closing));
+    match blocks.inspect_err(|error| tracing::warn!("{error}")).ok()?.into_iter().next()?.seal {
         Seal::Closed(successor) => successor.check(parent).is_ok().then_some(successor),
         Seal::Commit(_) => None,
     }

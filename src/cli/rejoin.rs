@@ -34,7 +34,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let cluster = Cluster::load(&args.config)?;
-    let host = cluster.auditor(Some(&args.name)).or_else(|_| cluster.replica(&args.name))?;
+    let host = cluster.host(&args.name)?;
     let (ledger, name) = (cluster.genesis.ledger, &host.name);
     let path = args.data.clone().unwrap_or_else(|| cluster.directory.data(name));
     if fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()) {
@@ -61,12 +61,12 @@ fn check_replaceable(path: &Path, ledger: LedgerId, args: &Args) -> anyhow::Resu
             "holds files, but is no data directory"
         }
         Err(error) => match error.fault {
-            Fault::InUse
-            | Fault::OtherOwner { .. }
-            | Fault::OtherLedger { .. }
-            | Fault::Newer { .. } => return Err(error.into()),
-            Fault::Io { .. } if !error.fault.is_damage() => return Err(error.into()),
-            _ => return Ok(()),
+            Fault::Wiped | Fault::Irreplaceable(_) => return Ok(()),
+            Fault::Damaged { .. } | Fault::Missing(_) | Fault::RepairInterrupted => {
+                "is damaged, but `fl repair` may mend it and keep what was signed"
+            }
+            Fault::Io { .. } if error.fault.is_damage() => return Ok(()),
+            _ => return Err(error.into()),
         },
     };
     if args.force {

@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use super::usage;
 use crate::client;
-use crate::client::connection::{Connection, Server};
+use crate::client::archive::Archive;
+use crate::client::connection::Server;
 use crate::config::{self, Cluster, Host};
 use crate::format::crypto::SecretKey;
 use crate::proof::Lineage;
 use crate::text::units;
-use crate::wire::Message;
-use crate::wire::archive::{Answer, Query};
-use crate::wire::client::{Overview, Reply, Request};
+use crate::wire::client::Overview;
 
 /// The flags of the commands that look at a running ledger.
 #[derive(clap::Args)]
@@ -54,7 +53,7 @@ impl Looking {
 /// One process that may be asked.
 pub struct Informant {
     server: Server,
-    connection: Option<Connection>,
+    archive: Option<Archive>,
     /// Its last answer, which nobody has signed, or why it gave none.
     pub view: Result<Overview, String>,
 }
@@ -64,46 +63,24 @@ impl Informant {
         &self.server.host
     }
 
-    pub fn ask<T>(
-        &mut self,
-        question: &Message,
-        accept: impl FnMut(Message) -> Option<T>,
-    ) -> Result<T, client::Error> {
-        let connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => Connection::open(self.server.clone())?,
-        };
-        self.connection.insert(connection).ask(question, accept)
+    /// Its name is looked up here, on the thread that asks, and again until that succeeds.
+    pub fn archive(&mut self) -> Result<&mut Archive, client::Error> {
+        let archive = self.archive.take().map_or_else(|| Archive::open(self.server.clone()), Ok)?;
+        Ok(self.archive.insert(archive))
     }
 
     fn look(&mut self) {
-        let view = self.ask(&Message::Request(Request::Overview), |message| match message {
-            Message::Reply(Reply::Overview(overview)) => Some(*overview),
-            _ => None,
-        });
-        self.view = view.map_err(|error| error.to_string());
+        self.view = self.archive().and_then(Archive::overview).map_err(|error| error.to_string());
     }
 
-    /// Has it prove the configuration that it claims to be in.
-    fn extend(&mut self, lineage: &mut Lineage) -> anyhow::Result<()> {
-        let claimed = self.view.as_ref().map_or(0, |view| view.configuration);
-        while lineage.latest().number < claimed {
-            let wanted = lineage.latest().number + 1;
-            let question = Message::Query(Query::Successions { from: wanted });
-            let successions = self.ask(&question, |message| match message {
-                Message::Answer(Answer::Successions { from, successions, .. }) => {
-                    (from == wanted).then_some(successions)
-                }
-                Message::Answer(Answer::Unavailable(_)) => Some(Vec::new()),
-                _ => None,
-            })?;
-            successions.iter().try_for_each(|succession| lineage.extend(succession))?;
-            // It may be in a configuration that it has yet to store.
-            if lineage.latest().number < wanted {
-                break;
-            }
+    /// Has it prove a configuration that it claims to be in. If it cannot, its view is dropped.
+    fn extend(&mut self, lineage: &mut Lineage) {
+        if self.view.as_ref().is_ok_and(|view| view.configuration > lineage.latest().number)
+            && let Err(error) = self.archive().and_then(|archive| archive.extend(lineage))
+        {
+            tracing::warn!("{error}");
+            self.view = Err(error.to_string());
         }
-        Ok(())
     }
 }
 
@@ -124,7 +101,7 @@ impl Survey {
             let allowed = cluster.allowed_clients(host);
             let key = keys.iter().find(|key| allowed.contains(&key.public().link))?;
             let server = Server::new(cluster, host, key.clone(), timeout);
-            Some(Informant { server, connection: None, view: Err(String::new()) })
+            Some(Informant { server, archive: None, view: Err(String::new()) })
         };
         let informants = hosts.filter_map(informant).collect();
         Survey { lineage: Lineage::new(cluster.genesis.clone()), informants }
@@ -133,13 +110,7 @@ impl Survey {
     /// Gets everyone's view, and every configuration that any of them can prove.
     pub fn refresh(&mut self) -> anyhow::Result<()> {
         self.with_each(Informant::look);
-        for informant in &mut self.informants {
-            if let Err(error) = informant.extend(&mut self.lineage) {
-                let name = &informant.host().name;
-                tracing::warn!("{name} did not prove the configuration that it claims: {error}");
-                informant.view = Err(error.to_string());
-            }
-        }
+        self.informants.iter_mut().for_each(|informant| informant.extend(&mut self.lineage));
         let silences: Option<Vec<_>> =
             self.informants.iter().map(|it| it.view.as_ref().err()).collect();
         match silences.as_deref() {

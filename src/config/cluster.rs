@@ -87,6 +87,10 @@ impl Cluster {
         self.hosts.iter().filter(move |host| host.role == role)
     }
 
+    pub fn host(&self, name: &str) -> Result<&Host, Error> {
+        self.named(name, "participant", |_| true)
+    }
+
     /// The player or observer of this name.
     pub fn replica(&self, name: &str) -> Result<&Host, Error> {
         self.named(name, "player or observer", |role| role != Role::Auditor)

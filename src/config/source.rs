@@ -98,11 +98,25 @@ impl Source {
         } else if line.contains(['“', '”', '‘', '’', '\u{a0}']) {
             format!("{message}: retype the line with plain quotes (\") and spaces")
         } else if let Some((key, _)) = line.split_once('=') {
-            format!("{}: {message}", key.trim())
+            format!("{}: {}", key.trim(), without_type_names(message))
         } else {
             message.to_owned()
         }
     }
+}
+
+fn without_type_names(message: &str) -> String {
+    let Some((found, expected)) = message.rsplit_once(", expected ") else { return message.into() };
+    let plain = match expected {
+        "u8" => "a whole number up to 255, without quotes",
+        "u16" => "a whole number up to 65535, without quotes",
+        "u32" | "i64" => "a whole number, without quotes",
+        "a boolean" => "true or false, without quotes",
+        "a sequence" => "a list in [brackets], or a table in [[double brackets]]",
+        table if table.starts_with("struct ") => "a table",
+        other => other,
+    };
+    format!("{found}, expected {plain}")
 }
 
 fn unknown_key(key: &str, known: &[&str]) -> String {

@@ -111,6 +111,7 @@ fn a_mistake_is_named_with_its_line_and_its_cure() {
     refused("[tuning]", "mtu", "colour = 1", "the keys here are delta, pattern");
     refused("[tuning]", "mtu", "[emulater]", "did you mean `emulator`?");
     refused("[tuning]", "mtu", "mtu = 100", "mtu must be from 576");
+    refused("[tuning]", "mtu", "mtu = \"1280\"", "a whole number up to 65535, without quotes");
     refused("[tuning]", "delta", "delta = 2", "with a unit");
     refused("[tuning]", "delta", "delta = \"0s\"", "delta must be from");
     refused("[tuning]", "delta", "delta = “2s”", "plain quotes");

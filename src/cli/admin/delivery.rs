@@ -17,6 +17,8 @@ use crate::wire::Message;
 use crate::wire::client::{Reply, Request};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// An auditor that restarts may forget an order, so it is offered again.
+const OFFER_PERIOD: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Delivery {
@@ -54,21 +56,26 @@ impl Delivery {
     /// The configuration that used the order's number.
     pub fn carry_out(&mut self, order: &Signed<Order>) -> anyhow::Result<Committee> {
         let number = order.value.number;
+        let mut offered: Option<Instant> = None;
         loop {
-            // An auditor forgets an order when it restarts, so it goes out in every round.
-            let answers = self.auditors.with_each(|auditor| offer(auditor, order));
-            let silence = self.auditors.refresh().err();
+            let mut refusals = Vec::new();
+            if offered.is_none_or(|offered| offered.elapsed() >= OFFER_PERIOD) {
+                let answers = self.auditors.with_each(|auditor| offer(auditor, order));
+                refusals.extend(answers.into_iter().flatten());
+                offered = Some(Instant::now());
+            }
+            let in_time = self.pause();
+            let heard = self.auditors.refresh().is_ok();
             let lineage = &self.auditors.lineage;
             let mut made = lineage.successions().map(|succession| &succession.configuration);
             if let Some(next) = made.find(|next| next.last_order >= number) {
                 return Ok(lineage.committee(next.number)?.clone());
             }
-            let refusals: Vec<_> = answers.into_iter().flatten().collect();
-            // Up to t refusals may be lies. Any may only mean that the order has just been used.
-            if refusals.len() > lineage.latest().master.t.into() && silence.is_none() {
+            // Only now, since an order that was just carried out is refused too. And t may lie.
+            if heard && refusals.len() > lineage.latest().master.t.into() {
                 bail!("the master refused order {number}: {}", safe(&refusals[0]));
             }
-            if !self.pause() {
+            if !in_time {
                 bail!(
                     "order {number} was not carried out within {}, and still may be: `fl status` \
                      shows what the ledger needs. It is safe to run this command again",
@@ -105,7 +112,7 @@ fn offer(auditor: &mut Informant, order: &Signed<Order>) -> Option<String> {
     let ours = order.value.number;
     let question = Message::Request(Request::Order(Box::new(order.clone())));
     auditor.view.as_ref().ok()?;
-    let answer = auditor.ask(&question, |message| match message {
+    let answer = auditor.archive().ok()?.connection.ask(&question, |message| match message {
         Message::Reply(Reply::OrderTaken { number }) if number == ours => Some(None),
         Message::Reply(Reply::OrderRefused { number, reason }) if number == ours => {
             Some(Some(reason))
