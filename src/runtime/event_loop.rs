@@ -187,3 +187,63 @@ impl EventLoop {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::crypto::SecretKey;
+    use crate::format::ids::LedgerId;
+    use crate::link::{Event, Network, Settings};
+
+    const PATIENCE: Duration = Duration::from_secs(60);
+
+    struct Sleeper(Option<Time>);
+
+    impl Node for Sleeper {
+        fn handle_event(&mut self, _: Time, _: Event, _: &mut dyn Network) {}
+
+        fn advance(&mut self, now: Time, _: &mut dyn Network) {
+            self.0.take_if(|deadline| *deadline <= now);
+        }
+
+        fn deadline(&self) -> Option<Time> {
+            self.0
+        }
+    }
+
+    fn lone_loop() -> EventLoop {
+        let key = SecretKey::from_seed(&[1; 32]);
+        let endpoint = Endpoint::new(&key, LedgerId([0; 16]), Settings::default(), [2; 32]);
+        let socket = Socket::listen(([127, 0, 0, 1], 0).into()).unwrap();
+        EventLoop::new(socket, endpoint, Emulation::default()).unwrap()
+    }
+
+    #[test]
+    fn a_waker_ends_a_wait_whether_it_comes_before_or_during_it() {
+        let mut event_loop = lone_loop();
+        for _ in 0..200 {
+            let waker = event_loop.waker();
+            let waking = std::thread::spawn(move || waker.wake());
+            event_loop.turn(&mut Sleeper(None), Some(PATIENCE)).unwrap();
+            waking.join().unwrap();
+            assert!(event_loop.now() < Time::ZERO + PATIENCE);
+            // Takes up the wake-up, if a stale one ended the wait instead.
+            event_loop.waker.unless_woken(|| ());
+        }
+    }
+
+    #[test]
+    fn an_earlier_deadline_replaces_a_later_one_and_is_slept_for() {
+        let mut event_loop = lone_loop();
+        event_loop.waker().wake();
+        event_loop.turn(&mut Sleeper(None), Some(PATIENCE)).unwrap();
+        let mut sleeper = Sleeper(Some(event_loop.now() + Duration::from_millis(30)));
+        for _ in 0..3 {
+            if sleeper.0.is_some() {
+                event_loop.turn(&mut sleeper, Some(PATIENCE)).unwrap();
+            }
+        }
+        assert_eq!(sleeper.0, None, "the loop spins");
+        assert!(event_loop.now() < Time::ZERO + PATIENCE);
+    }
+}

@@ -16,6 +16,8 @@ use super::signals::SignalFlag;
 use super::sys;
 
 const CHECK_PERIOD: Duration = Duration::from_millis(20);
+/// `fl up` sleeps for months, and must cost nothing meanwhile.
+const SLEEP_CHECK_PERIOD: Duration = Duration::from_millis(250);
 /// How long children have to stop before they are killed.
 const GRACE: Duration = Duration::from_secs(10);
 /// How much of a dead child's log its report quotes.
@@ -91,7 +93,7 @@ impl Processes {
         loop {
             self.check()?;
             match span.checked_sub(start.elapsed()) {
-                Some(left) => sleep(left.min(CHECK_PERIOD)),
+                Some(left) => sleep(left.min(SLEEP_CHECK_PERIOD)),
                 None => return Ok(()),
             }
         }

@@ -1,24 +1,31 @@
 //! The timer thread. A poll's own timeout counts whole milliseconds, too coarse for pacing.
 
 use std::io;
-use std::thread;
+use std::thread::{self, Thread};
 use std::time::Instant;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use crossbeam_channel::{Receiver, Sender};
 
 use super::Waker;
 
+enum Order {
+    WakeAt(Instant),
+    Stop,
+}
+
 /// Wakes the loop at a deadline. The thread ends when this is dropped.
 pub struct Timer {
-    deadlines: Sender<Instant>,
+    orders: Sender<Order>,
+    thread: Thread,
     armed: Option<Instant>,
 }
 
 impl Timer {
     pub fn start(waker: Waker) -> io::Result<Timer> {
-        let (deadlines, receiver) = crossbeam_channel::unbounded();
-        thread::Builder::new().name("timer".into()).spawn(move || run(&receiver, &waker))?;
-        Ok(Timer { deadlines, armed: None })
+        let (orders, receiver) = crossbeam_channel::unbounded();
+        let thread = thread::Builder::new().name("timer".into());
+        let thread = thread.spawn(move || run(&receiver, &waker))?.thread().clone();
+        Ok(Timer { orders, thread, armed: None })
     }
 
     /// Makes sure of a wake-up after `now`, at `deadline` or sooner.
@@ -26,19 +33,42 @@ impl Timer {
     /// Deadlines mostly move later, and one early wake-up costs less than telling the thread of each.
     pub fn wake_by(&mut self, now: Instant, deadline: Instant) {
         if !self.armed.is_some_and(|armed| now < armed && armed <= deadline) {
-            self.armed = self.deadlines.send(deadline).ok().map(|()| deadline);
+            self.armed = Some(deadline);
+            self.tell(Order::WakeAt(deadline));
+        }
+    }
+
+    fn tell(&self, order: Order) {
+        if self.orders.send(order).is_ok() {
+            self.thread.unpark();
         }
     }
 }
 
-fn run(deadlines: &Receiver<Instant>, waker: &Waker) {
-    while let Ok(mut deadline) = deadlines.recv() {
-        loop {
-            match deadlines.recv_deadline(deadline) {
-                Ok(newer) => deadline = newer,
-                Err(RecvTimeoutError::Timeout) => break waker.wake(),
-                Err(RecvTimeoutError::Disconnected) => return,
+impl Drop for Timer {
+    fn drop(&mut self) {
+        self.tell(Order::Stop);
+    }
+}
+
+/// It parks by itself, because the channel's own waits yield the core several times after
+/// their deadline, which on a busy machine makes them milliseconds late.
+fn run(orders: &Receiver<Order>, waker: &Waker) {
+    let mut deadline = None;
+    loop {
+        match orders.try_iter().last() {
+            Some(Order::WakeAt(newer)) => deadline = Some(newer),
+            Some(Order::Stop) => return,
+            None => {}
+        }
+        let now = Instant::now();
+        match deadline {
+            Some(due) if due <= now => {
+                deadline = None;
+                waker.wake();
             }
+            Some(due) => thread::park_timeout(due - now),
+            None => thread::park(),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
 use std::time::Duration;
 use std::{fs, io, thread};
 
@@ -43,7 +44,7 @@ impl Notifier {
     pub fn watch(&self, path: PathBuf) -> io::Result<()> {
         // With SIGXFSZ caught, a write past the file size limit fails like one to a full disk.
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
-        let (hang_up, hang_ups) = bounded(1);
+        let (hang_up, hang_ups) = mpsc::sync_channel(1);
         self.spawn("signals", move |notifier| {
             for signal in signals.forever() {
                 match signal {
@@ -84,7 +85,7 @@ impl Notifier {
         Ok(())
     }
 
-    fn reload_on_change(&self, path: &Path, hang_ups: &Receiver<()>) {
+    fn reload_on_change(&self, path: &Path, hang_ups: &mpsc::Receiver<()>) {
         // Nothing counts as loaded at first: the file may have changed since the start read it.
         let (mut seen, mut loaded) = (version(path), None);
         loop {
