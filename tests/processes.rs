@@ -72,12 +72,8 @@ fn the_binaries_of_their_own_run_quietly_and_stop_cleanly() {
 #[test]
 fn a_refused_start_names_its_cause_and_spends_nothing() {
     let mut cluster = Cluster::init(1, &[]);
-    let port = cluster.base_port();
     let start = |flags: &[&str]| cluster.server("p0", flags).arg("--durability=memory").run();
 
-    let taken = UdpSocket::bind(("127.0.0.1", port)).unwrap();
-    start(&[]).fails(1, &[&port.to_string(), "in use", "cluster.toml"]);
-    drop(taken);
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     start(&["--metrics", &taken.local_addr().unwrap().to_string()]).fails(1, &["--metrics"]);
     start(&["--metrics", "9100"]).fails(2, &["127.0.0.1:9100"]);
@@ -216,10 +212,15 @@ fn fl_up_leaves_nothing_running_however_it_ends() {
         assert_eq!(up.wait().code, (signal != libc::SIGKILL).then_some(0));
         eventually("its children end", || ids.iter().all(|id| has_ended(id)));
     }
+}
+
+#[test]
+fn a_port_in_use_ends_fl_up_by_name() {
+    let cluster = Cluster::init(3, &[]);
     let _taken = UdpSocket::bind(("127.0.0.1", cluster.base_port() + 1)).unwrap();
     let up = fl(&["up"]).arg(cluster.dir()).start();
     let ids = children(&up);
-    up.wait().fails(1, &["in use", "p1 stopped"]);
+    up.wait().fails(1, &["already in use", "change the address in cluster.toml", "p1 stopped"]);
     assert!(ids.iter().all(|id| has_ended(id)));
 }
 
