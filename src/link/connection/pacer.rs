@@ -12,6 +12,10 @@ pub const MIN_ALLOWANCE: u32 = 8 << 10;
 pub const MAX_ALLOWANCE: u32 = 2 << 20;
 const FIRST_ALLOWANCE: u32 = 32 << 10;
 
+/// How many seconds of the rate may leave at once.
+const BURST: f64 = 0.004;
+const LATE_BURST: f64 = 0.012;
+
 /// The limits of one moment, in bytes.
 #[derive(Clone, Copy)]
 pub struct Budget {
@@ -34,12 +38,14 @@ pub struct Pacer {
     rate: f64,
     allowance: f64,
     pub window: f64,
+    /// Whether data was left waiting when the link last stopped sending.
+    pub backlogged: bool,
 }
 
 impl Pacer {
     pub fn new() -> Pacer {
         let allowance = FIRST_ALLOWANCE.into();
-        Pacer { bucket: Bucket::FULL, rate: 1.0, allowance, window: allowance }
+        Pacer { bucket: Bucket::FULL, rate: 1.0, allowance, window: allowance, backlogged: false }
     }
 
     pub fn set_allowance(&mut self, allowance: u32) {
@@ -54,9 +60,11 @@ impl Pacer {
         in_flight: usize,
     ) -> Budget {
         self.rate = congestion.rate(now);
+        // A sender that had data and was woken late may make up for it: its queue has drained.
+        let span = if self.backlogged { LATE_BURST } else { BURST };
         let burst = match congestion.has_bottleneck() {
-            true => (self.rate * 0.004).max(3000.0),
-            false => (self.rate * 0.008).max(128e3),
+            true => (self.rate * span).max(3000.0),
+            false => (self.rate * span.max(2.0 * BURST)).max(128e3),
         };
         let tokens = self.bucket.refill(now, self.rate, burst);
 

@@ -205,6 +205,10 @@ impl Connection {
 
     fn next_due(&mut self, now: Time, allowance: u32, budget: &Budget) -> Time {
         self.copies.prune(&self.lanes);
+        self.pacer.backlogged = self.has_urgent() || self.lanes[Lane::Bulk].has_work();
+        if self.pacer.backlogged {
+            self.congestion.on_limited();
+        }
         let timeout = self.round_trip.timeout();
         let timers = [
             self.release_time(Lane::Urgent, budget),
@@ -220,13 +224,10 @@ impl Connection {
     }
 
     /// When a lane that is held back may go on, unless it waits for acknowledgements.
-    fn release_time(&mut self, lane: Lane, budget: &Budget) -> Option<Time> {
-        if !self.lanes[lane].has_work() {
-            return None;
-        }
-        self.congestion.on_limited();
+    fn release_time(&self, lane: Lane, budget: &Budget) -> Option<Time> {
         let threshold = self.threshold(lane, budget);
-        (budget.room >= threshold).then(|| self.pacer.release_time(threshold))
+        (self.lanes[lane].has_work() && budget.room >= threshold)
+            .then(|| self.pacer.release_time(threshold))
     }
 }
 

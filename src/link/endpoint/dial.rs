@@ -27,6 +27,7 @@ pub struct Dial {
     /// The peer's name for the connection in doubt, or zero.
     doubted: ConnectionId,
     attempt: Option<(Attempt, Time)>,
+    gave_way: bool,
 }
 
 /// What a welcome said.
@@ -37,7 +38,14 @@ pub enum Answer {
 
 impl Dial {
     pub fn new(target: Target, doubted: ConnectionId) -> Dial {
-        Dial { target, due: Time::ZERO, interval: FIRST_INTERVAL, doubted, attempt: None }
+        Dial {
+            target,
+            due: Time::ZERO,
+            interval: FIRST_INTERVAL,
+            doubted,
+            attempt: None,
+            gave_way: false,
+        }
     }
 
     /// A dial that waits a moment, so that a peer that hangs up at once cannot make it spin.
@@ -56,6 +64,13 @@ impl Dial {
             self.attempt = identity.hello(&pair, greeting).map(|attempt| (attempt, now));
         }
         self.attempt.as_ref().map(|(attempt, _)| &attempt.hello[..])
+    }
+
+    /// Lets the peer's dial go first, but only once, since its hello may be a replay.
+    pub fn give_way(&mut self, now: Time) {
+        if !std::mem::replace(&mut self.gave_way, true) {
+            self.stand_back(now);
+        }
     }
 
     /// Forgets the hello and pauses.

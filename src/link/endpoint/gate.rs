@@ -24,7 +24,8 @@ fn limits(role: Role) -> (f64, usize) {
 
 struct Listed {
     pair: Pair,
-    bucket: Bucket,
+    /// For hellos from elsewhere, which may be replays, and for those from its known address.
+    buckets: [Bucket; 2],
     /// The tags of its latest hellos, and the connections that they were offered.
     answered: VecDeque<([u8; 32], ConnectionId)>,
 }
@@ -51,8 +52,11 @@ impl Gate {
     }
 
     pub fn list(&mut self, identity: &Identity, role: Role, key: LinkKey) -> Pair {
-        let new =
-            || Listed { pair: identity.pair(key), bucket: Bucket::FULL, answered: VecDeque::new() };
+        let new = || Listed {
+            pair: identity.pair(key),
+            buckets: [Bucket::FULL; 2],
+            answered: VecDeque::new(),
+        };
         self.listed.entry((role, key)).or_insert_with(new).pair
     }
 
@@ -67,6 +71,7 @@ impl Gate {
         now: Time,
         identity: &mut Identity,
         hello: &Hello,
+        from_known_address: bool,
         id: ConnectionId,
     ) -> Result<Vec<u8>, Dropped> {
         let (role, key) = (hello.greeting.role, hello.greeting.from);
@@ -76,10 +81,11 @@ impl Gate {
             return offer.map(|offer| offer.welcome.clone()).ok_or(Dropped::Replayed);
         }
         let (rate, unfinished) = limits(role);
-        if listed.bucket.refill(now, rate, unfinished as f64) < 1.0 {
+        let bucket = &mut listed.buckets[usize::from(from_known_address)];
+        if bucket.refill(now, rate, unfinished as f64) < 1.0 {
             return Err(Dropped::Unwelcome);
         }
-        listed.bucket.spend(1.0);
+        bucket.spend(1.0);
         let (welcome, secrets) =
             identity.welcome(&listed.pair, hello, id).ok_or(Dropped::Invalid)?;
 

@@ -1,6 +1,7 @@
 //! How an endpoint's connections begin and end.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use super::dial::{Answer, Dial};
 use super::{Endpoint, Letter};
@@ -11,9 +12,13 @@ use crate::link::connection::{Connection, Dropped, Session};
 use crate::link::handshake::{Greeting, Hello, Role, VERSION};
 use crate::link::{Event, LinkStatistics, Path, Peer, Route, Warning};
 
-pub const MAX_CLIENTS: usize = 512;
+const MAX_CLIENTS: usize = 512;
 /// Handshakes and goodbyes that wait to be sent. Past this many, more are dropped.
 const MAX_LETTERS: usize = 1024;
+
+fn same_address(a: SocketAddr, b: SocketAddr) -> bool {
+    (a.ip().to_canonical(), a.port()) == (b.ip().to_canonical(), b.port())
+}
 
 impl Endpoint {
     /// A name for a new connection. They go round, so none is used twice within days.
@@ -48,7 +53,9 @@ impl Endpoint {
         }
         let full = role == Role::Client && self.is_full() && self.client_to_evict(key).is_none();
         let id = if full { 0 } else { self.new_id() };
-        let bytes = self.gate.answer(now, &mut self.identity, &hello, id)?;
+        let target = self.nodes.get(&key).and_then(|node| node.target);
+        let known = target.is_some_and(|target| same_address(target.address, from.remote));
+        let bytes = self.gate.answer(now, &mut self.identity, &hello, known, id)?;
         self.post(Letter { route: from, bytes, to_client: role == Role::Client });
         if full {
             return self
@@ -59,7 +66,7 @@ impl Endpoint {
             && role == Role::Node
             && key < self.identity.key
         {
-            dial.stand_back(now);
+            dial.give_way(now);
         }
         Ok(())
     }

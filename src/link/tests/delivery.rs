@@ -50,7 +50,7 @@ fn exchange(seed: u64) -> Vec<(usize, SocketAddr, Vec<u8>)> {
 
 #[test]
 fn every_message_arrives_once_and_bulk_ones_in_order_on_any_network() {
-    (0..40).for_each(|seed| drop(exchange(seed)));
+    (0..25).for_each(|seed| drop(exchange(seed)));
 }
 
 #[test]

@@ -88,6 +88,27 @@ fn a_flood_of_handshakes_from_one_key_is_limited_and_locks_out_no_other() {
 }
 
 #[test]
+fn a_flood_of_recorded_hellos_does_not_lock_out_their_sender() {
+    let mut lab = Lab::new(2, wan(1.0), Settings::default(), 1);
+    lab.tap = Some(Vec::new());
+    lab.dial_all(1);
+    lab.run(ms(300_000));
+    let hellos = lab.tap.take().unwrap();
+    (0..2).for_each(|host| lab.shape(host, wan(0.0)));
+    lab.hosts[1].endpoint.close();
+    lab.allow(0, 1, true);
+    lab.run(ms(5000));
+    for step in 0..15 {
+        hellos.iter().for_each(|(.., hello)| lab.inject(0, address(9), hello));
+        if step == 5 {
+            lab.dial_all(1);
+        }
+        lab.run(ms(7));
+    }
+    assert!(lab.totals(0).handshakes_refused > 1000 && lab.is_up(0, 1));
+}
+
+#[test]
 fn a_flooding_client_does_not_delay_another() {
     let near = Emulation { delay: ms(1), ..Emulation::default() };
     let mut lab = Lab::new(3, near, Settings::default(), 1);

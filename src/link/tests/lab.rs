@@ -70,6 +70,8 @@ pub struct Lab {
     /// If set, every datagram sent: from which host, where to, and its bytes.
     pub tap: Option<Vec<(usize, SocketAddr, Vec<u8>)>>,
     pub longest_train: usize,
+    /// If set, each turn is followed by a pause of up to this long, as on an overloaded machine.
+    pub stalls: Option<(Duration, fastrand::Rng)>,
     seed: u64,
     buffer: Vec<u8>,
 }
@@ -78,8 +80,15 @@ impl Lab {
     /// Hosts that know nothing of each other.
     pub fn new(hosts: usize, emulation: Emulation, settings: Settings, seed: u64) -> Lab {
         let buffer = vec![0; MAX_TRAIN_BYTES];
-        let mut lab =
-            Lab { now: Time::ZERO, hosts: Vec::new(), tap: None, longest_train: 0, seed, buffer };
+        let mut lab = Lab {
+            now: Time::ZERO,
+            hosts: Vec::new(),
+            tap: None,
+            longest_train: 0,
+            stalls: None,
+            seed,
+            buffer,
+        };
         for index in 0..hosts {
             let host = Host {
                 endpoint: lab.endpoint(index, LEDGER, settings),
@@ -249,6 +258,9 @@ impl Lab {
         let host = &mut self.hosts[index];
         let clock = host.clock(self.now);
         host.turns += 1;
+        if let Some((longest, random)) = &mut self.stalls {
+            host.asleep_until = self.now + longest.mul_f64(random.f64().powi(4));
+        }
         for (from, mut datagram) in host.socket.drain(..) {
             host.endpoint.handle_datagram(clock, from.into(), &mut datagram);
         }

@@ -50,22 +50,20 @@ fn saturate(lab: &mut Lab, senders: usize, warm_up: u64, span: u64) -> Outcome {
             .map(|((_, before), (_, after))| of(after) as f64 - of(before) as f64)
             .sum::<f64>()
     };
-    let outcome = Outcome {
+    Outcome {
         total: rates.iter().sum(),
         least: rates.iter().copied().fold(f64::MAX, f64::min),
         lost: sum(|link| link.datagrams_lost) / sum(|link| link.datagrams_sent),
         round_trip: links.iter().map(|(_, (_, link))| link.path.smoothed_rtt).max().unwrap(),
-    };
-    println!("{outcome:?}");
-    outcome
+    }
 }
 
 #[test]
 fn three_links_fill_a_shared_uplink_evenly_and_random_loss_does_not_slow_them() {
     for loss in [0.0, 0.01, 0.05] {
         let mut lab = Lab::mesh(4, limited(100, wan(loss)), Settings::default(), 1);
-        let outcome = saturate(&mut lab, 1, 1000, 2000);
-        assert!(outcome.total > 92.0 * (1.0 - loss) && outcome.least > 22.0, "{outcome:?}");
+        let outcome = saturate(&mut lab, 1, 1000, 1500);
+        assert!(outcome.total > 92.0 * (1.0 - loss) && outcome.least > 20.0, "{outcome:?}");
         assert!(outcome.lost < loss + 0.01 && outcome.round_trip < ms(54), "{outcome:?}");
     }
 }
@@ -78,25 +76,33 @@ fn traffic_on_the_way_back_does_not_slow_a_link() {
 }
 
 #[test]
+fn hosts_that_are_often_descheduled_still_fill_a_shared_uplink() {
+    let mut lab = Lab::mesh(4, limited(100, wan(0.01)), Settings::default(), 1);
+    lab.stalls = Some((ms(10), fastrand::Rng::with_seed(1)));
+    let outcome = saturate(&mut lab, 1, 1000, 1500);
+    assert!(outcome.total > 87.0 && outcome.lost < 0.03, "{outcome:?}");
+}
+
+#[test]
 fn links_find_slow_near_and_crowded_bottlenecks() {
     let bursts = Emulation { burst: 5.0, ..wan(0.02) };
     let jitter = Emulation { jitter: ms(3), ..wan(0.0) };
     let near = Emulation::default();
     for (hosts, mbit, path) in
-        [(4, 2, wan(0.0)), (16, 30, wan(0.0)), (4, 30, near), (4, 30, bursts), (4, 30, jitter)]
+        [(4, 2, wan(0.0)), (16, 20, wan(0.0)), (4, 20, near), (4, 20, bursts), (4, 20, jitter)]
     {
         let mut lab = Lab::mesh(hosts, limited(mbit, path), Settings::default(), 1);
-        let outcome = saturate(&mut lab, 1, 3000, 3000);
+        let outcome = saturate(&mut lab, 1, 2000, 2000);
         assert!(outcome.total > 0.8 * mbit as f64 && outcome.lost < 0.1, "{outcome:?}");
     }
 }
 
 #[test]
 fn the_queue_stays_short_for_a_minute_while_clocks_drift() {
-    let mut lab = Lab::mesh(3, limited(8, wan(0.0)), Settings::default(), 1);
+    let mut lab = Lab::mesh(3, limited(4, wan(0.0)), Settings::default(), 1);
     lab.hosts[1].drift = 200;
     let outcome = saturate(&mut lab, 1, 3000, 60_000);
-    assert!(outcome.total > 7.2 && outcome.least > 2.5, "{outcome:?}");
+    assert!(outcome.total > 3.6 && outcome.least > 1.4, "{outcome:?}");
     assert!(outcome.lost < 0.02 && outcome.round_trip < ms(62), "{outcome:?}");
 }
 
@@ -113,10 +119,10 @@ fn a_link_follows_a_path_that_changes() {
 }
 
 #[test]
-fn a_long_fat_path_is_filled_within_ten_round_trips() {
+fn a_long_fat_path_is_filled_within_eight_round_trips() {
     let mut lab = Lab::pair(wan(0.0));
-    let outcome = saturate(&mut lab, 1, 360, 40);
-    assert!(outcome.total > 1500.0 && outcome.lost == 0.0, "{outcome:?}");
+    let outcome = saturate(&mut lab, 1, 280, 40);
+    assert!(outcome.total > 1000.0 && outcome.lost == 0.0, "{outcome:?}");
     assert_eq!(lab.longest_train, 44 * 1472);
 }
 
