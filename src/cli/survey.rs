@@ -11,7 +11,8 @@ use crate::config::{self, Cluster, Host};
 use crate::format::crypto::SecretKey;
 use crate::proof::Lineage;
 use crate::text::units;
-use crate::wire::client::Overview;
+use crate::wire::Message;
+use crate::wire::client::{Overview, Reply, Request};
 
 /// The flags of the commands that look at a running ledger.
 #[derive(clap::Args)]
@@ -70,7 +71,13 @@ impl Informant {
     }
 
     fn look(&mut self) {
-        self.view = self.archive().and_then(Archive::overview).map_err(|error| error.to_string());
+        let view = self.archive().and_then(|archive| {
+            archive.connection.ask(&Message::Request(Request::Overview), |message| match message {
+                Message::Reply(Reply::Overview(overview)) => Some(*overview),
+                _ => None,
+            })
+        });
+        self.view = view.map_err(|error| error.to_string());
     }
 
     /// Has it prove a configuration that it claims to be in. If it cannot, its view is dropped.
