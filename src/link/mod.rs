@@ -5,6 +5,7 @@ mod cipher;
 mod connection;
 mod emulator;
 mod endpoint;
+#[cfg(any(test, fuzzing))]
 mod fuzzing;
 mod handshake;
 mod interface;
@@ -17,6 +18,7 @@ use std::net::{IpAddr, SocketAddr};
 
 pub use emulator::{Emulation, Emulator};
 pub use endpoint::Endpoint;
+#[cfg(any(test, fuzzing))]
 pub use fuzzing::fuzz_frames;
 pub use interface::*;
 pub use report::{LinkStatistics, Statistics, Warning};
