@@ -74,7 +74,10 @@ fn agree(intrusion: Option<Bytes>) -> Vec<Vec<u8>> {
                 None => overheard.push(body.to_vec()),
             }
         }
-        intrusion.iter().for_each(|body| drop(correct[0].handle(now, BYZANTINE, body.clone())));
+        if let Some(body) = &intrusion {
+            // Being refused is as good an outcome as any.
+            let _ = correct[0].handle(now, BYZANTINE, body.clone());
+        }
     }
     let decided = correct.iter().filter_map(Agreement::decided);
     let hashes: Vec<_> = decided.map(|it| *it.check(&seats[0].committee).unwrap().hash()).collect();

@@ -195,6 +195,8 @@ fn prepares_of_an_attempt_that_is_over_lock_nothing() {
 fn under_the_papers_threshold_half_of_a_partition_proposes_nothing() {
     let committee = master(4, 1, true);
     let mut subject = Subject::new(&committee, None);
+    subject.agreement.advance(subject.now);
+    subject.now += DELTA * 3;
     subject.broadcast(0, &[1], &offer(closing(&committee, 5)));
     assert_eq!(subject.agreement.candidate(), None);
     subject.broadcast(1, &[1, 2], &offer(closing(&committee, 5)));

@@ -79,6 +79,19 @@ fn the_papers_threshold_never_splits_while_delta_holds() {
 }
 
 #[test]
+fn under_the_papers_threshold_an_auditor_that_begins_late_causes_no_split() {
+    for (m, t, seeds) in [(3, 1, 45), (5, 2, 18)] {
+        let committee = master(m, t, true);
+        for_seeds(seeds, |seed| {
+            let mut world = World::new(&committee, &roles(t, seed), seed);
+            world.delay_one(DELTA * 7);
+            world.decide();
+            assert!(!world.has_split(), "seed {seed}");
+        });
+    }
+}
+
+#[test]
 fn no_delay_loss_or_restart_yields_two_successors() {
     let mut relocked = 0;
     for (m, t, seeds) in [(1, 0, 20), (3, 0, 20), (4, 1, 150), (7, 2, 9)] {

@@ -50,6 +50,8 @@ struct Machine {
     agreement: Agreement,
     disk: Option<Saved>,
     fetching: Option<Hash>,
+    /// Until then it has no grounds for closing, and so no agreement to give messages to.
+    deaf_until: Time,
 }
 
 pub struct World {
@@ -81,6 +83,7 @@ impl World {
             agreement: boot(committee, me, None),
             disk: None,
             fetching: None,
+            deaf_until: Time::ZERO,
         });
         let mut world = World {
             now: Time::ZERO,
@@ -97,6 +100,14 @@ impl World {
         };
         committee.master.ids().for_each(|me| world.schedule(Duration::ZERO, me, Input::Propose));
         world
+    }
+
+    /// One correct auditor begins up to `delay` after the others, and misses what came before.
+    pub fn delay_one(&mut self, delay: Duration) {
+        let me = self.committee.master.ids().find(|it| self.role(*it) == Role::Correct).unwrap();
+        let delay = delay.mul_f64(self.rng.f64());
+        self.machines[usize::from(me.0)].deaf_until = self.now + delay;
+        self.schedule(delay, me, Input::Propose);
     }
 
     /// Runs until every correct auditor has decided, and returns the one successor.
@@ -157,6 +168,9 @@ impl World {
             }
         };
         self.now = self.now.max(at);
+        if self.now < self.machines[usize::from(me.0)].deaf_until {
+            return;
+        }
         let agreement = &mut self.machines[usize::from(me.0)].agreement;
         match input {
             None => agreement.advance(self.now),
