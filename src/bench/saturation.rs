@@ -49,7 +49,9 @@ pub fn search(measured: &Experiment, progress: &dyn Fn(&str)) -> Result<Outstand
             return Ok(outstanding);
         }
         trials.push(Trial { outstanding, tx_per_s });
-        if experiment.protocol == Protocol::Pbft && first_on_plateau(&trials) + 2 < trials.len() {
+        // Batches may fill only well after throughput has stopped growing, or never.
+        let patience = if experiment.protocol == Protocol::Pbft { 2 } else { 5 };
+        if trials.len() > first_on_plateau(&trials) + patience {
             break;
         }
     }
