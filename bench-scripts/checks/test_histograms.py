@@ -48,7 +48,7 @@ class Histograms(unittest.TestCase):
 
     def test_a_measured_and_a_merged_log_match_their_tables(self) -> None:
         with tempfile.TemporaryDirectory() as scratch:
-            load = "--tx-rate 2000 --delay 5ms --warmup 200ms --duration 1s --interval 250ms"
+            load = "--tx-rate 2000 --delay 5ms --warmup 0s --duration 1s --interval 250ms"
             protocols = ["fairledger", "pbft"]
             for protocol in protocols:
                 prefix = f"{scratch}/{protocol}"

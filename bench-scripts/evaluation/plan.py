@@ -36,8 +36,8 @@ PRESETS = {
     ),
     # Shows that everything runs. Its figures mean nothing.
     "quick": Plan(
-        duration=0.6,
-        warmup=0.3,
+        duration=0.8,
+        warmup=0,
         repeats=1,
         speed_repeats=1,
         delta=0.5,

@@ -70,6 +70,11 @@ class Driver(unittest.TestCase):
             self.assertLess(time.monotonic(), deadline, f"waited in vain for {what}")
             time.sleep(0.1)
 
+    def await_load(self, driver: "subprocess.Popen[str]") -> None:
+        self.eventually("load", lambda: driver.poll() or len(running(" load ")) == 4)
+        if driver.poll():
+            self.fail(driver.communicate()[1])
+
     def test_both_protocols_run_and_their_histograms_are_merged(self) -> None:
         self.finish(self.start(HOSTS, "throughput", "--only", "direct-4", "--only", "pbft-4"), 0)
         results = self.scratch / "out/throughput"
@@ -84,7 +89,7 @@ class Driver(unittest.TestCase):
     def test_keys_go_to_their_owners_and_a_dead_replica_ends_the_run(self) -> None:
         bystander = subprocess.Popen(["ip", "netns", "exec", "player-2", "sleep", "600"])
         driver = self.start(HOSTS, *ENDLESS)
-        self.eventually("the loads", lambda: len(running(" load ")) == 4)
+        self.await_load(driver)
         keys = {
             home.relative_to(TESTBED).parts[0]: sorted(key.stem for key in home.rglob("*.key"))
             for home in self.homes() - self.homes_before
@@ -106,7 +111,7 @@ class Driver(unittest.TestCase):
 
     def test_a_killed_driver_leaves_nothing_running(self) -> None:
         driver = self.start(HOSTS, *ENDLESS)
-        self.eventually("the replicas", lambda: len(running(" replica ")) == 4)
+        self.await_load(driver)
         driver.kill()
         driver.communicate()
         self.eventually("every process to end", lambda: not started_by_driver())
