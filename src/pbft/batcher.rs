@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::request::{Batch, MAX_BATCH_BYTES, Request, Timestamp};
+use super::request::{Batch, Request, Timestamp};
 use crate::format::crypto::LinkKey;
 use crate::format::time::Time;
 use crate::link::Path;
 
 /// The most encoded bytes that one client may have waiting.
 pub const MAX_QUEUED_BYTES: usize = 16 << 20;
-/// A queue of this size is worth a batch at once.
-const FULL_BYTES: usize = 128 << 10;
+/// A queue of this size is worth a batch at once. Only a single large request makes a larger one.
+const FULL_BYTES: usize = 64 << 10;
 /// Every batch costs 2n² votes, so smaller ones are spaced out.
 const SMALL_BATCHES_PER_ROUND_TRIP: u32 = 32;
 /// With this much unsent, a small batch would only wait in the link; it grows here instead.
@@ -66,9 +66,8 @@ impl Batcher {
 
     pub fn cut(&mut self, now: Time) -> Batch {
         let (mut requests, mut bytes) = (Vec::new(), 0);
-        while bytes < FULL_BYTES
-            && let Some(size) = self.queue.front().map(Request::encoded_size)
-            && bytes + size <= MAX_BATCH_BYTES
+        while let Some(size) = self.queue.front().map(Request::encoded_size)
+            && (bytes == 0 || bytes + size <= FULL_BYTES)
             && let Some(request) = self.queue.pop_front()
         {
             self.streams.entry(request.client()).or_default().queued_bytes -= size;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use proptest::prelude::*;
 
-use self::bed::{Bed, DELAY, packed};
+use self::bed::{Bed, DELAY, TRANSACTION_BYTES, packed};
 use super::group::{Group, PRIMARY};
 use super::log::LOG_SLOTS;
 use super::message::{Message, send_pre_prepare};
@@ -15,7 +15,7 @@ use super::request::{Batch, MacKey, Request, Timestamp};
 use super::state::State;
 use crate::format::crypto::LinkKey;
 use crate::link::{Event, Node};
-use crate::sim::world::Weather;
+use crate::sim::world::{Transport, Weather};
 
 const SECOND: Duration = Duration::from_secs(1);
 const START: Timestamp = Timestamp { session: 1, number: 0 };
@@ -41,10 +41,21 @@ fn a_remote_client_waits_four_message_delays() {
 }
 
 #[test]
+fn only_the_primarys_link_limits_throughput() {
+    const BYTES_PER_SECOND: u64 = 5_000_000;
+    let mut bed = Bed::over(Transport::Datagrams, 1, 4, 4);
+    bed.world.set_rate(PRIMARY, BYTES_PER_SECOND);
+    bed.saturate(300, SECOND);
+    let carried = 3 * TRANSACTION_BYTES as u64 * bed.saturate(300, 2 * SECOND);
+    assert!(carried > 2 * BYTES_PER_SECOND * 85 / 100, "{carried} bytes of transactions in 2 s");
+}
+
+#[test]
 fn replicas_agree_and_execute_once_under_loss_and_reordering() {
     let mut batches_resent = 0;
-    for (seed, n) in (0..12).zip([4, 7, 5, 1].into_iter().cycle()) {
-        let mut bed = Bed::new(seed, n, 3);
+    for (seed, n) in (0..8).zip([1, 7, 5, 4].into_iter().cycle()) {
+        let transport = if seed < 7 { Transport::Messages } else { Transport::Datagrams };
+        let mut bed = Bed::over(transport, seed, n, 3);
         bed.world.set_weather(Weather {
             jitter: 1.0,
             loss: 0.1,

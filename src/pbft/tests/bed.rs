@@ -15,6 +15,7 @@ use crate::pbft::state::{Slot, State};
 use crate::sim::world::{Host, Role, Transport, World};
 
 pub const DELAY: Duration = Duration::from_millis(20);
+pub const TRANSACTION_BYTES: usize = 512;
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 
 pub enum Process {
@@ -54,7 +55,7 @@ fn key(host: Host) -> SecretKey {
 
 pub fn packed(count: u64) -> Packed {
     let mut buffer = Vec::new();
-    (0..count).for_each(|number| Packed::push(&mut buffer, &number.to_le_bytes()));
+    (0..count).for_each(|_| Packed::push(&mut buffer, &[7; TRANSACTION_BYTES]));
     Packed::parse(buffer.into()).unwrap()
 }
 
@@ -71,7 +72,11 @@ pub struct Bed {
 
 impl Bed {
     pub fn new(seed: u64, replicas: usize, clients: usize) -> Bed {
-        let mut world = World::new(seed, Transport::Messages);
+        Bed::over(Transport::Messages, seed, replicas, clients)
+    }
+
+    pub fn over(transport: Transport, seed: u64, replicas: usize, clients: usize) -> Bed {
+        let mut world = World::new(seed, transport);
         for host in 0..replicas + clients {
             world.add(if host < replicas { Role::Node } else { Role::Client }(key(host)));
             (0..host.min(replicas)).for_each(|replica| world.connect(host, replica, DELAY));
@@ -129,6 +134,22 @@ impl Bed {
             (0..self.submitted.len()).for_each(|client| self.submit(client, 1 + request % 3));
             self.run_for(DELAY / 4);
         }
+    }
+
+    /// Keeps this many transactions waiting at each client, and counts those confirmed in `span`.
+    pub fn saturate(&mut self, outstanding: u64, span: Duration) -> u64 {
+        let clients = 0..self.submitted.len();
+        let confirmed =
+            |bed: &Bed| clients.clone().map(|at| bed.client(at).confirmed()).sum::<u64>();
+        let (before, end) = (confirmed(self), self.world.now() + span);
+        while self.world.now() < end {
+            for client in clients.clone() {
+                let room = self.client(client).confirmed() + outstanding - self.submitted[client];
+                self.submit(client, room.min(200));
+            }
+            self.run_for(DELAY / 10);
+        }
+        confirmed(self) - before
     }
 
     pub fn run_for(&mut self, span: Duration) {
