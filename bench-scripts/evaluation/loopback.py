@@ -1,6 +1,5 @@
 """The testbed of one machine: each run is one `fl bench`."""
 
-import json
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from . import cli, flags, reports
 from .point import Point, Sample
 from .provenance import DESCRIBE_MACHINE
-from .tool import run_fl
+from .tool import parse_report, run_fl
 
 # To start, find the load, drain and check, on a busy machine.
 SLACK_SECONDS = 120
@@ -28,7 +27,7 @@ class Loopback:
         if point.outstanding is None:
             point = replace(point, outstanding=self.saturating.get(point.name))
         arguments = ["bench", *bench_flags(point), "--histogram", str(prefix), "--json"]
-        sample = reports.from_bench(json.loads(run_fl(self.fl, arguments, time_limit)), point)
+        sample = reports.from_bench(parse_report(run_fl(self.fl, arguments, time_limit)), point)
         self.saturating[point.name] = sample.outstanding_used
         return sample
 

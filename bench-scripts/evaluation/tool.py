@@ -1,8 +1,10 @@
 """Runs `fl` on this machine."""
 
+import json
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from .point import Failure
 
@@ -33,6 +35,13 @@ def run_fl(fl: Path, arguments: Sequence[str | Path], time_limit: float = 60) ->
     if process.returncode != 0:
         raise Failure(last_lines(errors) or f"fl {arguments[0]} ended with {process.returncode}")
     return output
+
+
+def parse_report(output: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(output))
+    except (ValueError, TypeError):
+        raise Failure(f"fl printed no JSON report, but {output[:200]!r}") from None
 
 
 def stop(process: "subprocess.Popen[str]") -> None:

@@ -1,7 +1,6 @@
 """The driver's command line, and the host list as a testbed."""
 
 import argparse
-import json
 import math
 import shutil
 import tempfile
@@ -12,7 +11,7 @@ from pathlib import Path
 from evaluation import cli, reports
 from evaluation.point import Failure, Misuse, Point, Sample
 from evaluation.provenance import DESCRIBE_MACHINE
-from evaluation.tool import run_fl
+from evaluation.tool import parse_report, run_fl
 
 from . import deployment, preflight
 from .fleet import Fleet
@@ -63,7 +62,7 @@ class Hosts:
         finally:
             trial.processes.stop()
         merged = run_fl(self.fl, ["plot", "--merge", prefix, *trial.fetch_histograms(details)])
-        return replace(reports.from_loads(loads, json.loads(merged)), configuration=configuration)
+        return replace(reports.from_loads(loads, parse_report(merged)), configuration=configuration)
 
 
 def obstacle(point: Point, sites: list[Site], network: Network) -> str | None:

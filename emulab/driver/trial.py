@@ -1,6 +1,5 @@
 """One run on the hosts: start the servers, load them, and check that they agree."""
 
-import json
 import math
 import time
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 from evaluation import flags
 from evaluation.point import Failure, Point
 from evaluation.reports import Report
+from evaluation.tool import parse_report
 
 from .deployment import AUDITOR, CONFIG
 from .hosts import Site
@@ -89,7 +89,7 @@ class Trial:
             self.processes.watch_until(measured_from + point.restart_at)
             self.processes.start([successor])
         outputs = self.processes.finish(loads, point.warmup + point.duration + SLACK_SECONDS)
-        return dict(zip(point.loaded(), map(json.loads, outputs), strict=True))
+        return dict(zip(point.loaded(), map(parse_report, outputs), strict=True))
 
     def check_agreement(self) -> int | None:
         """Returns the number of FairLedger's last configuration."""
@@ -106,7 +106,7 @@ class Trial:
                 )
                 raise Failure("the replicas' ledgers end differently:\n" + "\n".join(lines))
         [status] = self.ask({"p0": ["./fl", "status", "--config", CONFIG, "--json"]})
-        return int(json.loads(status)["configuration"])
+        return int(parse_report(status)["configuration"])
 
     def fetch_histograms(self, directory: Path) -> list[Path]:
         def fetch(name: str) -> Path:
