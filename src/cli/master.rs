@@ -26,7 +26,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let cluster = Cluster::load(&args.serving.config)?;
     let host = cluster.auditor(args.name.as_deref())?;
-    let _named = tracing::error_span!("auditor", name = %host.name).entered();
+    let _named = tracing::error_span!("auditor", id = %host.name).entered();
     let (key, directory, server) = args.serving.open(&cluster, host)?;
     let (data, waker, delta) = (directory.path().to_owned(), server.waker(), cluster.tuning.delta);
     let (storage, recovered) = Storage::durable(directory, move || waker.wake())?;

@@ -48,7 +48,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let cluster = Cluster::load(&args.serving.config)?;
     let host = cluster.replica(&args.name)?;
-    let _named = tracing::error_span!("replica", name = %host.name).entered();
+    let _named = tracing::error_span!("replica", id = %host.name).entered();
     let (key, directory, server) = args.serving.open(&cluster, host)?;
     let identity = Identity { name: host.name.clone(), key, incarnation: directory.incarnation() };
     let data = directory.path().to_owned();
