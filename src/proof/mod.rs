@@ -19,4 +19,4 @@ pub use file::{ProofReader, ProofWriter};
 pub use lineage::Lineage;
 pub use stream::FileError;
 pub use summary::{LedgerCheck, Summary};
-pub use verifier::{Entry, VerifiedEpoch, Verifier};
+pub use verifier::{VerifiedEpoch, Verifier};

@@ -1,6 +1,7 @@
 use std::ops::Range;
 
 use super::fuzz::{self, evidence_seed, proof_seed};
+use super::verifier::Entry;
 use super::*;
 use crate::format::batch::Batch;
 use crate::format::block::Block;
