@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::flight::Tally;
-use super::timing::RecentMin;
+use super::gauge::{BASE_PERIOD, Gauge};
 use crate::format::time::Time;
 
 // Rates are in bytes a second, and delays in seconds.
@@ -33,9 +33,8 @@ const MIN_ROUND: Duration = Duration::from_millis(10);
 /// A round with few datagrams lasts up to this long, to gather more.
 const SPARSE_ROUND: Duration = Duration::from_millis(250);
 
-/// The least delay is measured anew in each such period, as clocks drift. At its start all of a
-/// process's links slow down together, so that their shared queue empties.
-const BASE_PERIOD: Duration = Duration::from_secs(5);
+/// For this long in each of the gauge's periods, all of a process's links slow down together, so
+/// that their shared queue empties.
 const DRAIN: Duration = Duration::from_millis(50);
 
 /// What the acknowledgements of about one round trip said.
@@ -79,7 +78,7 @@ pub struct Congestion {
     step: f64,
     round: Round,
     previous: Round,
-    base_delay: RecentMin<i64>,
+    gauge: Gauge,
     overflowed_at: Option<Time>,
     /// The rate of arrival when the queue last rose above its target and stayed there.
     rate_before_queue: Option<f64>,
@@ -94,7 +93,7 @@ impl Congestion {
             step: 1.0,
             round: Round { started: now, ..Round::default() },
             previous: Round::default(),
-            base_delay: RecentMin::default(),
+            gauge: Gauge::default(),
             overflowed_at: None,
             rate_before_queue: None,
             fair_rate: 0.0,
@@ -152,10 +151,7 @@ impl Congestion {
 
     /// Takes the times of the newest datagram that an acknowledgement covered.
     pub fn on_sample(&mut self, now: Time, sent_at: Time, arrived_at: u64) {
-        let delay = arrived_at.wrapping_sub(sent_at.since(Time::ZERO).as_micros() as u64) as i64;
-        let base = self.base_delay.update(now, BASE_PERIOD, delay);
-        let queue = delay.saturating_sub(base) as f64 / 1e6;
-
+        let queue = self.gauge.measure(now, sent_at, arrived_at);
         let round = &mut self.round;
         round.most_queue = round.most_queue.max(queue);
         if let Some((_, last)) = &mut round.span {
@@ -220,7 +216,7 @@ impl Congestion {
             self.rate_before_queue = None;
         } else if self.rate < *self.rate_before_queue.get_or_insert(served) / 4.0 {
             // A delay that outlasts such a retreat is no queue of ours: the route has changed.
-            self.base_delay = RecentMin::default();
+            self.gauge.recalibrate();
             self.rate_before_queue = None;
         }
     }

@@ -6,6 +6,7 @@ mod copies;
 mod coverage;
 mod flight;
 mod frame;
+mod gauge;
 mod inbound;
 mod limits;
 mod liveness;

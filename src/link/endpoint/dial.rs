@@ -10,7 +10,7 @@ use crate::link::handshake::{Attempt, Greeting, Identity, Pair, Role};
 const FIRST_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_INTERVAL: Duration = Duration::from_secs(1);
 /// After this long a hello is made anew, since its offer may have been withdrawn.
-const HELLO_LIFETIME: Duration = Duration::from_secs(3);
+const HELLO_LIFETIME: Duration = Duration::from_secs(8);
 
 /// Whom to dial.
 #[derive(Clone, Copy)]
@@ -27,6 +27,8 @@ pub struct Dial {
     /// The peer's name for the connection in doubt, or zero.
     doubted: ConnectionId,
     attempt: Option<(Attempt, Time)>,
+    /// The attempt before, whose welcome an overloaded peer may still be about to send.
+    earlier: Option<(Attempt, Time)>,
     gave_way: bool,
 }
 
@@ -44,6 +46,7 @@ impl Dial {
             interval: FIRST_INTERVAL,
             doubted,
             attempt: None,
+            earlier: None,
             gave_way: false,
         }
     }
@@ -61,6 +64,7 @@ impl Dial {
             let Target { pair, role, .. } = self.target;
             let (ledger, from, doubted) = (identity.ledger, identity.key, self.doubted);
             let greeting = Greeting { ledger, from, to: pair.remote, role, id, doubted };
+            self.earlier = self.attempt.take();
             self.attempt = identity.hello(&pair, greeting).map(|attempt| (attempt, now));
         }
         self.attempt.as_ref().map(|(attempt, _)| &attempt.hello[..])
@@ -75,18 +79,20 @@ impl Dial {
 
     /// Forgets the hello and pauses.
     pub fn stand_back(&mut self, now: Time) {
-        self.attempt = None;
+        (self.attempt, self.earlier) = (None, None);
         self.due = now + MAX_INTERVAL;
     }
 
     /// What the datagram says, if it is the welcome for this dial.
     pub fn finish(&mut self, datagram: &[u8]) -> Option<Answer> {
-        let (attempt, _) = self.attempt.as_mut()?;
-        let (remote_id, secrets) = attempt.finish(&self.target.pair, datagram)?;
+        let mut attempts = self.attempt.iter_mut().chain(&mut self.earlier);
+        let (id, (remote_id, secrets)) = attempts.find_map(|(attempt, _)| {
+            Some((attempt.id, attempt.finish(&self.target.pair, datagram)?))
+        })?;
         if remote_id == 0 {
             return Some(Answer::Full);
         }
         let keys = (Sealer::new(remote_id, &secrets.send), Opener::new(&secrets.receive));
-        Some(Answer::Accepted(attempt.id, Box::new(keys)))
+        Some(Answer::Accepted(id, Box::new(keys)))
     }
 }

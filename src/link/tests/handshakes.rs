@@ -33,6 +33,15 @@ fn nodes_that_dial_each_other_agree_on_one_connection() {
 }
 
 #[test]
+fn a_handshake_finishes_even_if_its_answer_takes_seconds() {
+    let slow = Emulation { delay: ms(4500), ..wan(0.0) };
+    let mut lab = Lab::new(2, slow, Settings::default(), 1);
+    lab.allow(0, 1, false);
+    lab.allow(1, 0, true);
+    assert_eq!(lab.run_until(|lab| lab.is_up(0, 1)), ms(3 * 4500));
+}
+
+#[test]
 fn a_restarted_node_is_back_in_a_round_trip_and_a_half() {
     for host in 0..2 {
         let mut lab = Lab::pair(wan(0.0));

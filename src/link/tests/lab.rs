@@ -223,11 +223,19 @@ impl Lab {
 
     /// Does the next thing that is due, unless that is after `end`.
     fn step(&mut self, end: Time) -> bool {
-        let of = |host: &Host| [host.deadline(self.now), host.emulator.deadline()];
+        let of = |host: &Host| {
+            [
+                host.deadline(self.now),
+                host.emulator.deadline().map(|time| time.max(host.asleep_until)),
+            ]
+        };
         let next = self.hosts.iter().flat_map(of).flatten().min().filter(|next| *next <= end);
         self.now = self.now.max(next.unwrap_or(end));
         for host in 0..self.hosts.len() {
-            self.carry(host);
+            // An emulator is part of its process, and sleeps with it.
+            if self.hosts[host].asleep_until <= self.now {
+                self.carry(host);
+            }
         }
         for host in 0..self.hosts.len() {
             if self.hosts[host].deadline(self.now).is_some_and(|time| time <= self.now) {
@@ -259,7 +267,7 @@ impl Lab {
         let clock = host.clock(self.now);
         host.turns += 1;
         if let Some((longest, random)) = &mut self.stalls {
-            host.asleep_until = self.now + longest.mul_f64(random.f64().powi(4));
+            host.asleep_until = self.now + longest.mul_f64(random.f64().powi(2));
         }
         for (from, mut datagram) in host.socket.drain(..) {
             host.endpoint.handle_datagram(clock, from.into(), &mut datagram);

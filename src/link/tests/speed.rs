@@ -80,7 +80,20 @@ fn hosts_that_are_often_descheduled_still_fill_a_shared_uplink() {
     let mut lab = Lab::mesh(4, limited(100, wan(0.01)), Settings::default(), 1);
     lab.stalls = Some((ms(10), fastrand::Rng::with_seed(1)));
     let outcome = saturate(&mut lab, 1, 1000, 1500);
-    assert!(outcome.total > 87.0 && outcome.lost < 0.03, "{outcome:?}");
+    assert!(outcome.total > 87.0 && outcome.lost < 0.05, "{outcome:?}");
+}
+
+#[test]
+fn the_delays_of_overloaded_hosts_are_not_taken_for_a_queue() {
+    let mut lab = Lab::pair(wan(0.0));
+    lab.stalls = Some((ms(150), fastrand::Rng::with_seed(1)));
+    let times = latencies(&mut lab, 30_000, 10, 1000);
+    assert!(times[990] < ms(1000), "{:?}", times[990]);
+
+    let mut lab = Lab::mesh(4, limited(20, wan(0.0)), Settings::default(), 1);
+    lab.stalls = Some((ms(30), fastrand::Rng::with_seed(1)));
+    let outcome = saturate(&mut lab, 1, 2000, 4000);
+    assert!(outcome.total > 12.0, "{outcome:?}");
 }
 
 #[test]
