@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use crate::format::closing::{MAX_FINDINGS_BYTES, apply_findings};
-use crate::format::configuration::Committee;
-use crate::format::finding::{Finding, Record, Topic};
+use crate::format::configuration::{Committee, Standing};
+use crate::format::finding::{Change, Finding, Record, Topic};
 use crate::format::ids::AuditorId;
 use crate::format::signed::Signed;
+use crate::format::time::Time;
 use crate::format::{Invalid, encode};
 
 pub struct Docket {
@@ -14,11 +15,26 @@ pub struct Docket {
     findings: BTreeMap<Topic, Finding>,
     records: BTreeMap<Topic, BTreeMap<AuditorId, Signed<Record>>>,
     has_news: bool,
+    /// Until then, another offence of a member that is convicted already closes nothing.
+    retrial_at: Time,
+    awaits_retrial: bool,
 }
 
 impl Docket {
     pub fn new(committee: Committee) -> Docket {
-        Docket { committee, findings: BTreeMap::new(), records: BTreeMap::new(), has_news: false }
+        Docket {
+            committee,
+            findings: BTreeMap::new(),
+            records: BTreeMap::new(),
+            has_news: false,
+            retrial_at: Time::ZERO,
+            awaits_retrial: false,
+        }
+    }
+
+    /// A cheat that cannot be spared must not keep the ledger reconfiguring without pause.
+    pub fn defer_retrials(&mut self, until: Time) {
+        self.retrial_at = self.retrial_at.max(until);
     }
 
     /// The first finding on a topic stands.
@@ -61,10 +77,19 @@ impl Docket {
     }
 
     /// Says once that new findings would make a difference to the committee.
-    pub fn poll_grounds(&mut self) -> bool {
-        std::mem::take(&mut self.has_news)
-            && apply_findings(&self.committee, &self.findings())
-                .is_ok_and(|next| !next.changes.is_empty())
+    pub fn poll_grounds(&mut self, now: Time) -> bool {
+        let is_due = self.retrial_at <= now;
+        if !std::mem::take(&mut self.has_news) && !(self.awaits_retrial && is_due) {
+            return false;
+        }
+        let next = apply_findings(&self.committee, &self.findings());
+        let changes = next.map(|next| next.changes).unwrap_or_default();
+        let is_retrial = |change: &Change| {
+            matches!(change, Change::Convicted(player, _)
+                if self.committee.member(*player).is_ok_and(|it| it.standing == Standing::Convicted))
+        };
+        self.awaits_retrial = !is_due && changes.iter().all(is_retrial);
+        !changes.is_empty() && !self.awaits_retrial
     }
 
     /// As many findings as one successor can carry.

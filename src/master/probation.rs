@@ -1,4 +1,4 @@
-//! How long a player waits for its seat after a fault, so that a flapping one cannot keep the
+//! How long a player waits for its seat, or for a retrial, after a fault, so that a flapping one cannot keep the
 //! ledger reconfiguring.
 
 use std::collections::BTreeMap;
@@ -24,13 +24,22 @@ struct Sentence {
 
 impl Probation {
     pub fn note(&mut self, now: Time, change: &Change, delta: Duration) {
-        let (Change::Suspended { player, .. } | Change::Rejoined(player)) = change else { return };
+        let (Change::Suspended { player, .. }
+        | Change::Rejoined(player)
+        | Change::Convicted(player, _)) = change
+        else {
+            return;
+        };
         let recent = self.0.get(player).filter(|it| now.since(it.until) < FORGIVEN_AFTER * delta);
         let doublings = recent.map_or(0, |it| (it.doublings + 1).min(MAX_DOUBLINGS));
         self.0.insert(*player, Sentence { doublings, until: now + delta * (1 << doublings) });
     }
 
+    pub fn end(&self, player: PlayerId) -> Time {
+        self.0.get(&player).map_or(Time::ZERO, |sentence| sentence.until)
+    }
+
     pub fn is_over(&self, now: Time, player: PlayerId) -> bool {
-        self.0.get(&player).is_none_or(|sentence| sentence.until <= now)
+        self.end(player) <= now
     }
 }

@@ -107,7 +107,7 @@ impl Term {
                     .findings
                     .iter()
                     .try_for_each(|it| self.file(now, it.clone(), probation))?;
-                self.close_if_justified();
+                self.close_if_justified(now);
                 if let Some(closure) = &mut self.closure {
                     reconfig.endorsements.iter().try_for_each(|it| closure.add_endorsement(*it))?;
                 }
@@ -146,7 +146,7 @@ impl Term {
         while let Some(offence) = self.detector.poll_offence() {
             log_own_fault(self.docket.add(Finding::Offence(offence)));
         }
-        self.close_if_justified();
+        self.close_if_justified(now);
         if self.closure.is_none() {
             self.investigate(now, network);
         }
@@ -156,7 +156,7 @@ impl Term {
         for (player, verdict) in self.timing.finish(now) {
             self.record(player, verdict, network);
         }
-        self.close_if_justified();
+        self.close_if_justified(now);
         let polled = self.watch.poll(now, self.timing.is_running(), network);
         match &mut self.closure {
             Some(closure) => closure.advance(now, &self.docket, network),
@@ -269,8 +269,8 @@ impl Term {
         }
     }
 
-    fn close_if_justified(&mut self) {
-        if self.closure.is_none() && self.docket.poll_grounds() {
+    fn close_if_justified(&mut self, now: Time) {
+        if self.closure.is_none() && self.docket.poll_grounds(now) {
             tracing::info!("closing configuration {}", self.committee.number);
             let saved = closure::Saved::new(self.docket.findings());
             self.closure = Some(Closure::new(self.committee.clone(), &self.seat, saved));

@@ -73,14 +73,10 @@ fn load(cluster: &mut Cluster) {
 
 #[test]
 fn a_victim_cannot_be_framed_as_slow() {
-    let victim = || "p1".to_owned();
-    let setup =
-        with_byzantine(heavily_loaded(5, 2), 3, Deviation::Wrapped(Misbehaviour::Frame(victim())));
-    let setup = with_byzantine(setup, 4, Deviation::Wrapped(Misbehaviour::Withhold(victim())));
-    story(setup, |cluster| {
+    story(with_byzantine(heavily_loaded(4, 1), 3, Deviation::Selective), |cluster| {
         load(cluster);
-        // With p0 kept waiting for p1's bodies as well, f+1 reports name p1.
-        cluster.embargo(0, (&[1], &[0, 4]), |it| Subject::Bodies.covers(it));
+        // p3 ignores p1's bodies, and p0 gets them only by repair, so f+1 reports name p1.
+        cluster.embargo(0, (&[1], &[0, 3]), |it| Subject::Bodies.covers(it));
         cluster
             .wait_for_message(|message| matches!(message, Oversight::Poll { timing: true, .. }))?;
         cluster.run_for(cluster.delta() * 20)?;
@@ -120,6 +116,20 @@ fn a_crashed_player_is_suspended_within_six_deltas_and_readmitted_by_itself() {
         assert_eq!((cluster.standing(4), cluster.length()), (Standing::Member, 2));
         Ok(())
     });
+}
+
+#[test]
+fn a_cheat_that_cannot_be_spared_does_not_keep_the_ledger_reconfiguring() {
+    story(
+        with_byzantine(Setup::new(3, 1), 2, Deviation::Wrapped(Misbehaviour::Malformed)),
+        |cluster| {
+            (0..3).for_each(|host| cluster.submit(host, 1, 8));
+            cluster.run_for(cluster.delta() * 60)?;
+            assert_eq!(cluster.standing(2), Standing::Convicted);
+            assert!((2..=7).contains(&cluster.newest().number));
+            Ok(())
+        },
+    );
 }
 
 #[test]
