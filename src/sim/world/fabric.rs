@@ -15,6 +15,8 @@ use crate::link::{Event, Lane, Parcel, Path, Peer};
 const PIECE_BYTES: usize = 4 << 10;
 /// How far ahead of its uplink a sender runs.
 const BURST: Duration = Duration::from_micros(500);
+/// Urgent messages leave at once, and bulk ones pay for them with up to this much waiting.
+const MAX_DEBT: Duration = Duration::from_millis(100);
 /// How long a broken link takes to be noticed.
 const SILENCE: Duration = Duration::from_secs(3);
 
@@ -217,7 +219,9 @@ impl Medium for Fabric {
         }
         if lane == Lane::Urgent {
             for _ in 0..terrain.copies() {
-                let leaves = terrain.depart(from, to, parcel.size()).min(terrain.now + BURST);
+                let is_charged = terrain.machines[from].busy_until <= terrain.now + MAX_DEBT;
+                let charge = if is_charged { parcel.size() } else { 0 };
+                let leaves = terrain.depart(from, to, charge).min(terrain.now + BURST);
                 let arrival = leaves + terrain.travel(from, to);
                 self.plan(arrival, to, from, Happening::Urgent(parcel.joined()));
             }
