@@ -27,6 +27,8 @@ class Spread:
         return Spread(statistics.median(values), min(values), max(values)) if values else None
 
     def __format__(self, spec: str) -> str:
+        if self.low == self.high:
+            return format(self.median, spec)
         return f"{self.median:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
 
 

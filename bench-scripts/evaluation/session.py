@@ -14,7 +14,7 @@ from .results import CPU_BOUND, Results
 from .tool import printable
 
 # To start and stop a cluster. It only feeds the estimate of the time left.
-OVERHEAD_SECONDS = 0.7
+OVERHEAD_SECONDS = 1
 
 
 class Testbed(Protocol):
