@@ -22,6 +22,7 @@ STOP_SECONDS = 10
 class Process:
     def __init__(self, label: str, argv: list[str], files: Path) -> None:
         self.label = label
+        self.last_order = b"."
         self._output, self._log = Path(f"{files}.out"), Path(f"{files}.log")
         with self._output.open("w") as output, self._log.open("w") as log:
             self._channel = subprocess.Popen(
@@ -34,6 +35,7 @@ class Process:
             )
 
     def tell(self, order: bytes) -> None:
+        self.last_order = order
         with contextlib.suppress(BrokenPipeError):
             if self._channel.stdin and not self._channel.stdin.closed:
                 self._channel.stdin.write(order)
@@ -111,7 +113,7 @@ class Processes:
             if time.monotonic() - self.last_heartbeat > HEARTBEAT_SECONDS:
                 self.last_heartbeat = time.monotonic()
                 for process in self.all:
-                    process.tell(b".")
+                    process.tell(process.last_order)
             if time.monotonic() >= moment:
                 return
             time.sleep(POLL_SECONDS)

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from evaluation import flags
-from evaluation.point import Failure, Point
+from evaluation.point import Failure, Point, link_limit
 from evaluation.reports import Report
 from evaluation.tool import parse_report
 
@@ -16,8 +16,17 @@ from .transport import in_parallel
 
 SLACK_SECONDS = 60
 AGREEMENT_SECONDS = 20
-# Without a stated load, each client keeps this many outstanding: several full batches.
+# In place of the search that `fl bench` does: eight default batches, or this much of a link.
 SATURATING = 16384
+BACKLOG_SECONDS = 0.8
+
+
+def saturating(point: Point) -> int:
+    if point.rate is None:
+        return SATURATING
+    backlog = link_limit(point.players, point.rate) * BACKLOG_SECONDS
+    # All of PBFT's clients share the primary's link.
+    return math.ceil(backlog / point.players if point.protocol == "pbft" else backlog)
 
 
 class Trial:
@@ -72,7 +81,7 @@ class Trial:
         if point.tx_rate:
             settings["tx-rate"] = math.ceil(point.tx_rate / len(point.loaded()))
         elif point.outstanding is None:
-            settings["outstanding"] = SATURATING
+            settings["outstanding"] = saturating(point)
         baseline = ["./fl", "pbft", "load", "--config", CONFIG, "--player", name]
         program = baseline if self.is_pbft else [*self.client(name), "load"]
         return [*program, *flags.spell(settings), "--histogram", name, "--json"]
