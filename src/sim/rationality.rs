@@ -13,9 +13,9 @@ use crate::misbehave::Misbehaviour;
 const PLAYERS: u16 = 5;
 const DEVIANT: PlayerId = PlayerId(0);
 const QUOTA: u32 = 4;
-const WINDOW: u16 = 4;
+const WINDOW: u16 = 2;
 const TRANSACTION_BYTES: usize = 256;
-const DELTAS: u32 = 30;
+const DELTAS: u32 = 16;
 
 /// One run in which every player always has more to append than its quota admits.
 pub struct Payoff {

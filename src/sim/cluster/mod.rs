@@ -133,7 +133,7 @@ impl Cluster {
         self.world.impose(number, move |sender, receiver, parcel: &Parcel| {
             from.contains(&sender)
                 && to.contains(&receiver)
-                && Message::decode(parcel.head.clone()).is_ok_and(|message| applies(&message))
+                && Message::decode(parcel.joined()).is_ok_and(|message| applies(&message))
         });
     }
 

@@ -5,6 +5,7 @@ use crate::format::closing::Status;
 use crate::format::configuration::CommitRule;
 use crate::format::ids::Epoch;
 use crate::format::signed::Signed;
+use crate::master::agreement::message::{self, News};
 use crate::sim::scenario::Subject;
 use crate::sim::setup::player_key;
 use crate::wire::sequencing::Sequencing;
@@ -158,21 +159,30 @@ fn a_healthy_committee_commits_while_the_master_is_down() {
 fn an_attempt_that_splits_the_auditors_is_followed_by_one_that_decides() {
     let setup = Setup { auditors: 4, t: 1, timely: false, ..Setup::new(4, 1) };
     story(setup, |cluster| {
-        // Two pairs of auditors hear different statuses, and nothing of each other's attempts.
-        let (left, right) = ([4, 5], [6, 7]);
-        cluster.embargo(0, (&[0], &left), |it| Subject::Statuses.covers(it));
-        cluster.embargo(1, (&[1], &right), |it| Subject::Statuses.covers(it));
-        cluster.embargo(2, (&left, &right), |it| Subject::Agreement.covers(it));
-        cluster.embargo(3, (&right, &left), |it| Subject::Agreement.covers(it));
-        cluster.order(new_shares())?;
-        cluster.wait_for_message(|message| matches!(message, Oversight::Agreement { .. }))?;
+        // Only p0 and p2 vote for p0's batch.
+        cluster.embargo(0, (&hosts(0..4), &[1, 3]), |it| Subject::Bodies.covers(it));
         cluster.submit(0, 1, 8);
-        cluster.run_for(cluster.delta() * 30)?;
+        cluster.run_for(Duration::from_millis(50))?;
+
+        // So one pair of auditors closes after it and the other before it, and neither knows.
+        let (left, right) = ([4, 5], [6, 7]);
+        cluster.embargo(1, (&[0], &left), |it| Subject::Statuses.covers(it));
+        cluster.embargo(2, (&[1], &right), |it| Subject::Statuses.covers(it));
+        cluster.embargo(3, (&left, &right), is_broadcast);
+        cluster.embargo(4, (&right, &left), is_broadcast);
+        cluster.order(new_shares())?;
+        cluster.run_for(cluster.delta() * 5)?;
         assert_eq!(cluster.newest().number, 0);
 
-        (0..4).for_each(|embargo| cluster.world.lift(embargo, false));
+        (0..5).for_each(|embargo| cluster.world.lift(embargo, false));
         cluster.settles()?;
         assert_eq!((cluster.newest().number, cluster.checker.history.decided_late), (1, 1));
+        assert_eq!(cluster.acknowledged(0), 1);
         Ok(())
     });
+}
+
+fn is_broadcast(message: &Message) -> bool {
+    matches!(message, Message::Oversight(_, Oversight::Agreement { body })
+        if message::Message::decode(body).is_ok_and(|it| matches!(it.news, News::Chain(_))))
 }

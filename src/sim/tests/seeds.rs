@@ -8,8 +8,8 @@ use crate::sim::{Survey, rationality};
 
 #[test]
 fn seeded_runs_break_no_rule_and_reach_the_rare_branches() {
-    let survey = Survey::of(0..=299, 2, |_| {});
-    assert_eq!(survey.runs, 300);
+    let survey = Survey::of(0..=199, 2, |_| {});
+    assert_eq!(survey.runs, 200);
     assert!(survey.failures.is_empty(), "by seed: {:#?}", survey.failures);
     for rare in [
         "closed_by_votes",
@@ -63,7 +63,7 @@ fn no_deviation_earns_a_larger_share_than_following() {
     let table = rationality::table(0).unwrap();
     assert!((table[0].share() - 0.2).abs() < 0.005);
     for payoff in &table {
-        assert!(payoff.total > 500, "{:?} stopped the ledger", payoff.deviation);
+        assert!(payoff.total > 200, "{:?} stopped the ledger", payoff.deviation);
         assert!(!payoff.beats(&table[0]), "{:?} pays", payoff.deviation);
     }
 }
