@@ -6,7 +6,7 @@ use super::contents::{Contents, Replayed};
 use super::error::if_intact;
 use super::promises::{Mark, Promises, SLOTS, load_slots};
 use super::record::Flaw;
-use super::recovery::last_segment;
+use super::recovery::{is_torn, last_segment};
 use super::repair::RESCUED;
 use super::segment::{self, Body, Carried, Head, Index, Place};
 use super::volume::Volume;
@@ -29,6 +29,8 @@ pub struct Audit<D> {
     pub(super) volume: Volume<D>,
     pub label: Label,
     pub(super) mark: Mark,
+    /// Whether the mark's own file is intact. If not, more may be synced than `mark` says.
+    pub(super) is_noted: bool,
     /// The segment being read, and so after a fault the first one that is not intact.
     pub(super) segment: u32,
 }
@@ -40,7 +42,7 @@ impl<D: Disk> Audit<D> {
         let noted = if_intact(Mark::load(&mut volume))?;
         let logged = load_slots(&mut volume)?.into_iter().flatten().map(|promises| promises.mark);
         let mark = logged.chain(noted).max().unwrap_or_default();
-        Ok(Audit { volume, label, mark, segment: 0 })
+        Ok(Audit { volume, label, mark, is_noted: noted.is_some(), segment: 0 })
     }
 
     /// The size of all segments.
@@ -58,8 +60,8 @@ impl<D: Disk> Audit<D> {
         SLOTS.iter().try_for_each(|slot| Promises::load(&mut self.volume, slot).map(drop))
     }
 
-    /// Checks every record of every segment. Returns the size of a last record that was never
-    /// synced and is cut short, as a killed or running replica leaves it.
+    /// Checks every record of every segment. Returns the size of a tail that was never synced and
+    /// is torn, as a power cut or a killed or running replica leaves it.
     pub fn check_segments(&mut self, visit: Visitor) -> Result<u64, Fault> {
         let listed = segment::list(&mut self.volume)?.last().copied();
         let last = listed.unwrap_or(0).max(self.mark.segment);
@@ -68,7 +70,9 @@ impl<D: Disk> Audit<D> {
             let mut contents = self.begin(before.as_ref())?;
             let length = self.volume.length(&segment::name(self.segment))?;
             let due = if self.segment < last { self.length_due(length)? } else { 0 };
-            self.read_records(&mut contents, length, &mut |item, at| visit(item, done + at))?;
+            // Only the last segment can have unsynced records.
+            let mark = (self.is_noted && self.segment == last).then_some(self.mark);
+            self.read_records(&mut contents, length, mark, &mut |item, at| visit(item, done + at))?;
             let end = contents.end;
             if self.mark.segment == self.segment && self.mark.covers(end) || end.offset < due {
                 return Err(end.flawed(Flaw::CutShort));
@@ -104,6 +108,7 @@ impl<D: Disk> Audit<D> {
         &mut self,
         contents: &mut Contents,
         length: u64,
+        mark: Option<Mark>,
         visit: Visitor,
     ) -> Result<(), Fault> {
         while contents.end.offset < length {
@@ -117,7 +122,7 @@ impl<D: Disk> Audit<D> {
                     }
                 }
                 Ok(_) => {}
-                Err(Fault::Damaged { flaw: Flaw::CutShort, .. }) => break,
+                Err(fault) if is_torn(&mut self.volume, mark, contents.end, &fault)? => break,
                 Err(fault) => return Err(fault),
             }
         }

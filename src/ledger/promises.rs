@@ -38,6 +38,11 @@ impl Mark {
         volume.load(MARK, MARK_MAGIC)
     }
 
+    /// Makes the file anew, durably.
+    pub fn save(&self, volume: &mut Volume<impl Disk>) -> Result<(), Fault> {
+        volume.save(MARK, MARK_MAGIC, self)
+    }
+
     /// Needs no sync: a mark that lags is still true.
     pub fn note(&self, volume: &mut Volume<impl Disk>) -> Result<(), Fault> {
         volume.write(File(MARK, 0), FIRST_RECORD, 0, [&encode(self), &[]]).map(drop)
@@ -64,7 +69,7 @@ impl Promises {
     /// Makes the log's files anew, with these promises in both slots.
     pub fn install(&self, volume: &mut Volume<impl Disk>) -> Result<(), Fault> {
         SLOTS.iter().try_for_each(|slot| volume.save(slot, SLOT_MAGIC, self))?;
-        volume.save(MARK, MARK_MAGIC, &self.mark)
+        self.mark.save(volume)
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use super::contents::{Contents, Replayed};
 use super::error::if_intact;
-use super::promises::{LOST, MARK, Mark, PromiseLog};
+use super::promises::{LOST, MARK, Mark, PromiseLog, load_slots};
 use super::record::Flaw;
 use super::repair::RESCUED;
-use super::segment::{self, Place};
+use super::segment::{self, Place, Record};
 use super::store::Transient;
 use super::volume::Volume;
 use super::{Disk, Fault, Label, Recovered, Store};
@@ -31,7 +31,11 @@ impl<D: Disk> Store<D> {
     pub(super) fn recover(mut volume: Volume<D>) -> Result<(Store<D>, Recovered), Fault> {
         volume.length(MARK)?;
         let (log, mut promises) = PromiseLog::open(&mut volume)?;
-        let mark = if_intact(Mark::load(&mut volume))?.unwrap_or_default().max(promises.mark);
+        let noted = if_intact(Mark::load(&mut volume))?;
+        if noted.is_none() && load_slots(&mut volume)?.iter().any(Option::is_none) {
+            return Err(LOST);
+        }
+        let mark = noted.unwrap_or_default().max(promises.mark);
         let last = last_segment(&mut volume, mark)?;
         let (opening, end) = volume.opening(last)?;
         let mut contents = Contents::new(opening.carried, end);
@@ -50,8 +54,9 @@ impl<D: Disk> Store<D> {
                     recovered.replay.push((stored.block, ids.collect::<Result<_, _>>()?));
                 }
                 Ok(Replayed::Promises(riding)) => promises.keep_newer(riding),
-                Err(Fault::Damaged { flaw: Flaw::CutShort, .. }) => break,
-                Err(Fault::Damaged { flaw: Flaw::Checksum, .. }) if !mark.covers(contents.end) => {
+                Err(fault)
+                    if is_torn(&mut volume, noted.and(Some(mark)), contents.end, &fault)? =>
+                {
                     break;
                 }
                 Err(fault) => return Err(fault),
@@ -72,12 +77,12 @@ impl<D: Disk> Store<D> {
         let successions = recovered.successions.clone();
         let transient = Transient::default();
         let mut store = Store { volume, log, contents, successions, promises, transient };
-        store.settle(length)?;
+        store.settle(length, noted.is_none())?;
         Ok((store, recovered))
     }
 
     /// What a killed process wrote may still be only in the page cache.
-    fn settle(&mut self, length: u64) -> Result<(), Fault> {
+    fn settle(&mut self, length: u64, mark_is_unreadable: bool) -> Result<(), Fault> {
         let Place { segment, offset } = self.contents.end;
         let file = segment::name(segment);
         if offset < length {
@@ -86,6 +91,11 @@ impl<D: Disk> Store<D> {
         }
         self.volume.sync(&file)?;
         self.volume.sync_names()?;
+        // Before a slot is written, since a torn slot is harmless only beside a readable mark.
+        if mark_is_unreadable {
+            tracing::warn!("{MARK} is damaged; making it anew");
+            self.promises.mark.save(&mut self.volume)?;
+        }
         self.log_promises()
     }
 }
@@ -94,6 +104,45 @@ impl Mark {
     pub(super) fn covers(&self, at: Place) -> bool {
         at < Place { segment: self.segment, offset: self.end }
     }
+}
+
+/// Whether the record of the last segment that gave `fault` starts a torn tail. `mark` is the
+/// highest one, or `None` if its own file is unreadable, when any record may have been synced.
+///
+/// A file that is cut short ends here either way: the caller checks that end against the mark.
+pub(super) fn is_torn(
+    volume: &mut Volume<impl Disk>,
+    mark: Option<Mark>,
+    at: Place,
+    fault: &Fault,
+) -> Result<bool, Fault> {
+    Ok(match fault {
+        Fault::Damaged { flaw: Flaw::CutShort, .. } => true,
+        Fault::Damaged { flaw: Flaw::Checksum, .. } => {
+            mark.is_some_and(|mark| !mark.covers(at)) && !is_proved_synced(volume, at)?
+        }
+        _ => false,
+    })
+}
+
+/// The mark may lag, but riding promises carry the mark of the sync before them, and nothing is
+/// written after them until their own sync is done.
+fn is_proved_synced(volume: &mut Volume<impl Disk>, flawed: Place) -> Result<bool, Fault> {
+    let (mut next, mut follows_promises) = (volume.header_after(flawed)?, false);
+    while let Some(mut at) = next {
+        let Some(record) = if_intact(volume.record(&mut at))? else {
+            next = volume.header_after(at)?;
+            continue;
+        };
+        match record {
+            _ if follows_promises => return Ok(true),
+            Record::Promises(riding) if riding.mark.covers(flawed) => return Ok(true),
+            Record::Promises(_) => follows_promises = true,
+            Record::Body(_) | Record::Block(_) => {}
+        }
+        next = Some(at);
+    }
+    Ok(false)
 }
 
 /// Checks that no segment is missing.

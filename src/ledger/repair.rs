@@ -10,6 +10,7 @@ use super::error::if_intact;
 use super::extent::{Extent, Frontier};
 use super::promises::{LOST, Mark, Promises, load_slots};
 use super::record::Magic;
+use super::recovery::is_torn;
 use super::segment::{self, Body, Opening, Place, Record};
 use super::volume::Volume;
 use super::{DataDirectory, Disk, Error, Fault, Store};
@@ -57,27 +58,30 @@ pub(super) fn repair(disk: impl Disk, visit: Visitor) -> Result<Option<(Fault, R
         (Ok(_), Err(fault)) => (fault, audit.segment + 1),
         (Ok(_), Ok(())) => return Ok(None),
     };
-    let rescued = rescue(&mut audit.volume, audit.mark, intact_segments)?;
+    let rescued = rescue(&mut audit, intact_segments)?;
     audit.volume.save(RESCUED, MAGIC, &rescued)?;
     Ok(Some((damage, rebuild(audit.volume, rescued)?)))
 }
 
-fn rescue(
-    volume: &mut Volume<impl Disk>,
-    mark: Mark,
-    intact_segments: u32,
-) -> Result<Rescued, Fault> {
+fn rescue(audit: &mut Audit<impl Disk>, intact_segments: u32) -> Result<Rescued, Fault> {
+    let (volume, mark, is_noted) = (&mut audit.volume, audit.mark, audit.is_noted);
     let logged: Vec<_> = load_slots(volume)?.into_iter().flatten().collect();
     // Without the mark, nothing says that the lost slot did not hold the latest promises.
-    if logged.len() < 2 && if_intact(Mark::load(volume))?.is_none() {
+    if logged.len() < 2 && !is_noted {
         return Err(LOST);
     }
     let mut promises = logged.into_iter().max_by_key(|promises| promises.mark).ok_or(LOST)?;
     let (mut frontier, starts) = latest_opening(volume)?;
+    let newest = starts.last().map_or(0, |start| start.segment).max(mark.segment);
+    let mut newest_is_whole = false;
     for start in starts {
-        salvage(volume, start, &mut frontier, &mut promises)?;
+        let is_newest = start.segment == newest;
+        let tail_mark = (is_noted && is_newest).then_some(mark);
+        let end = salvage(volume, start, tail_mark, &mut frontier, &mut promises)?;
+        newest_is_whole = is_newest && end.is_some_and(|end| !mark.covers(end));
     }
-    if promises.mark.sequence < mark.sequence {
+    // Nor that they did not ride in what the newest segment has lost.
+    if promises.mark.sequence < mark.sequence || !(is_noted || newest_is_whole) {
         return Err(LOST);
     }
     let mut bodies = Vec::new();
@@ -100,24 +104,31 @@ fn latest_opening(volume: &mut Volume<impl Disk>) -> Result<(Frontier<Place>, Ve
     Ok((Frontier::default(), starts))
 }
 
-/// Takes in every intact record from `at` to its segment's end.
+/// Takes in every intact record from `at` to its segment's end or torn tail, by `is_torn`'s `mark`.
+/// Returns where that is, unless there was damage on the way.
 fn salvage(
     volume: &mut Volume<impl Disk>,
     mut at: Place,
+    mark: Option<Mark>,
     frontier: &mut Frontier<Place>,
     promises: &mut Promises,
-) -> Result<(), Fault> {
+) -> Result<Option<Place>, Fault> {
+    let mut is_whole = true;
     loop {
         let start = at;
-        match if_intact(volume.record(&mut at))? {
-            Some(Record::Body(body)) => {
+        match volume.record(&mut at) {
+            Ok(Record::Body(body)) => {
                 frontier.add(body.configuration, body.epoch, Hash::of_bytes(&body.bytes), start);
             }
-            Some(Record::Block(stored)) => frontier.pass(Extent::of(&stored.block)),
-            Some(Record::Promises(riding)) => promises.keep_newer(riding),
-            None => match volume.header_after(start)? {
-                Some(next) => at = next,
-                None => return Ok(()),
+            Ok(Record::Block(stored)) => frontier.pass(Extent::of(&stored.block)),
+            Ok(Record::Promises(riding)) => promises.keep_newer(riding),
+            Err(fault) if !fault.is_damage() => return Err(fault),
+            Err(fault) if is_torn(volume, mark, start, &fault)? => {
+                return Ok(is_whole.then_some(start));
+            }
+            Err(_) => match volume.header_after(start)? {
+                Some(next) => (at, is_whole) = (next, false),
+                None => return Ok(None),
             },
         }
     }

@@ -173,6 +173,7 @@ impl<D: Disk> Store<D> {
         let end = self.volume.begin_segment(next, &opening)?;
         self.contents = Contents::new(opening.carried, end);
         self.mark_synced();
-        self.promises.mark.note(&mut self.volume)
+        // Promises will ride in the new segment, so the log too must know that it exists.
+        self.log_promises()
     }
 }

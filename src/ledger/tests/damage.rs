@@ -2,13 +2,13 @@ use super::*;
 use crate::ledger::fuzz::{flipped, mutated, resealed};
 use crate::ledger::repair::{Repaired, repair};
 
-fn damaged(disk: &RamDisk, file: &str, bit: usize) -> RamDisk {
+pub fn damaged(disk: &RamDisk, file: &str, bit: usize) -> RamDisk {
     let disk = disk.copy();
     disk.put(file, &flipped(&disk.get(file), bit));
     disk
 }
 
-fn mend(disk: &RamDisk) -> Result<Option<Repaired>, Fault> {
+pub fn mend(disk: &RamDisk) -> Result<Option<Repaired>, Fault> {
     Ok(repair(disk.clone(), &mut |_, _| Ok(()))?.map(|(_, repaired)| repaired))
 }
 
@@ -17,7 +17,8 @@ fn every_flipped_bit_of_a_data_directory_fails_verification() {
     with_modelled_signatures(|| {
         let mut sample = Sample::new();
         sample.propose(0, "carried").sync().checkpoint().commit(&[&[(0, &["carried"])]]);
-        let (_, mut disk) = sample.stored();
+        let (mut store, mut disk) = sample.stored();
+        store.flush().unwrap();
         assert_eq!(verify(&disk).unwrap().positions.end, Position(1));
         for file in disk.list().unwrap() {
             let whole = disk.get(&file);

@@ -1,6 +1,7 @@
 mod crashes;
 mod damage;
 mod directories;
+mod marks;
 mod reading;
 mod writing;
 

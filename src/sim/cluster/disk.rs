@@ -9,6 +9,8 @@ use fastrand::Rng;
 
 use crate::ledger::Disk;
 
+const SECTOR_BYTES: usize = 512;
+
 enum Change {
     Write { offset: usize, bytes: Vec<u8> },
     Truncate(usize),
@@ -27,12 +29,16 @@ impl Change {
     }
 
     /// What is left of this change after a power cut: all, nothing, or a part of a write.
-    fn maimed(self, rng: &mut Rng) -> Option<Change> {
+    /// An overwrite within the first sector of a file of `length` is never torn.
+    fn maimed(self, length: usize, rng: &mut Rng) -> Option<Change> {
         match (rng.u8(..4), self) {
             (0, _) => None,
             (1, Change::Write { offset, bytes }) => {
                 let start = if rng.bool() { 0 } else { rng.usize(..=bytes.len()) };
                 let kept = bytes[start..rng.usize(start..=bytes.len())].to_vec();
+                if offset + bytes.len() <= length.min(SECTOR_BYTES) {
+                    return Some(Change::Write { offset, bytes });
+                }
                 Some(Change::Write { offset: offset + start, bytes: kept })
             }
             (_, whole) => Some(whole),
@@ -82,8 +88,11 @@ impl FaultyDisk {
         }
         let loses_all = rng.bool();
         for file in &mut platter.files {
+            let length = file.durable.len();
             let survivors = file.unsynced.drain(..).filter(|_| !loses_all);
-            survivors.filter_map(|it| it.maimed(rng)).for_each(|it| it.apply(&mut file.durable));
+            survivors
+                .filter_map(|it| it.maimed(length, rng))
+                .for_each(|it| it.apply(&mut file.durable));
             file.visible.clone_from(&file.durable);
         }
     }
