@@ -19,6 +19,8 @@ struct Sent {
     /// Zero once there is a verdict, and for a datagram that needs none.
     size: u16,
     piece_count: u16,
+    /// Once `size` is zero: how many records from this one on are known to await nothing.
+    skip: u32,
     first_piece: u64,
 }
 
@@ -82,7 +84,7 @@ impl Flight {
     pub fn launch(&mut self, at: Time, size: usize) {
         let piece_count = std::mem::take(&mut self.loading);
         let first_piece = self.first_piece + (self.pieces.len() - usize::from(piece_count)) as u64;
-        self.records.push_back(Sent { at, size: size as u16, piece_count, first_piece });
+        self.records.push_back(Sent { at, size: size as u16, piece_count, skip: 1, first_piece });
         self.bytes += size;
         self.forget_settled();
     }
@@ -102,8 +104,15 @@ impl Flight {
     pub fn acknowledge(&mut self, now: Time, runs: Runs, lanes: &mut Lanes) -> Tally {
         let mut tally = Tally::default();
         for run in runs {
-            for number in run.start.max(self.first)..run.end.min(self.next_number()) {
-                let Some(sent) = self.settle((number - self.first) as usize) else { continue };
+            let [mut index, end] = [run.start, run.end]
+                .map(|number| (number.clamp(self.first, self.next_number()) - self.first) as usize);
+            while index < end {
+                let Some(sent) = self.settle(index) else {
+                    index = self.skip_settled(index);
+                    continue;
+                };
+                let number = self.first + index as u64;
+                index += 1;
                 tally.count(sent.size.into());
                 if self.overtaker.is_none_or(|(highest, _)| number > highest) {
                     self.overtaker = Some((number, now.since(sent.at)));
@@ -169,6 +178,20 @@ impl Flight {
         (sent.size > 0).then_some(sent)
     }
 
+    /// The next record that awaits a verdict. It leaves shortcuts, so that a peer cannot have the
+    /// same records walked for every acknowledgement.
+    fn skip_settled(&mut self, mut index: usize) -> usize {
+        let mut end = index;
+        while let Some(&Sent { size: 0, skip, .. }) = self.records.get(end) {
+            end += skip as usize;
+        }
+        while index < end {
+            index +=
+                std::mem::replace(&mut self.records[index].skip, (end - index) as u32) as usize;
+        }
+        end
+    }
+
     fn pieces_of(&self, sent: Sent) -> Range<usize> {
         let start = (sent.first_piece - self.first_piece) as usize;
         start..start + usize::from(sent.piece_count)
@@ -185,5 +208,35 @@ impl Flight {
             self.pieces.drain(..pieces);
             self.first_piece += pieces as u64;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::frame::{self, Ack, Frame, Writer};
+    use super::super::limits::Limits;
+    use super::*;
+
+    fn acknowledge(flight: &mut Flight, run: Range<u64>) -> u32 {
+        let (mut bytes, newest) = ([0; 64], run.end - 1);
+        let ack = Ack { newest, arrived_at: 0, delay: Duration::ZERO, allowance: 0 };
+        Writer::new(&mut bytes).ack(ack, std::iter::once(run));
+        let Ok(Some(Frame::Ack(_, runs))) = frame::read(&mut &bytes[..]) else { panic!() };
+        flight.acknowledge(Time::ZERO, runs, &mut Lanes::new(Limits::TO_CLIENT)).datagrams
+    }
+
+    #[test]
+    fn settled_records_are_walked_only_once() {
+        let mut flight = Flight::default();
+        for number in 0..60_000 {
+            flight.launch(Time::ZERO, if number % 20_000 == 0 { 100 } else { 0 });
+        }
+        assert_eq!(acknowledge(&mut flight, 1..40_000), 1);
+        // Only a second walk would find this.
+        flight.records[10_000].size = 1;
+        assert_eq!(acknowledge(&mut flight, 1..60_000), 1);
+        flight.records[10_000].size = 0;
+        assert_eq!(acknowledge(&mut flight, 0..60_000), 1);
+        assert_eq!((flight.bytes, flight.records.len()), (0, 0));
     }
 }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::format::crypto::LinkKey;
 use crate::format::time::Time;
+use crate::link::Route;
 use crate::link::bucket::Bucket;
 use crate::link::cipher::{ConnectionId, Opener, Sealer};
 use crate::link::connection::{Dropped, SILENCE_LIMIT};
@@ -13,6 +14,9 @@ use crate::link::handshake::{Hello, Identity, Pair, Role};
 
 /// How many answered hellos of one key are remembered, and ignored if they come again.
 const MAX_REMEMBERED: usize = 256;
+/// How often one welcome is sent again: a second, and at once. A dial asks less often.
+const RESEND_RATE: f64 = 2.0;
+const RESEND_BURST: f64 = 5.0;
 
 /// For one key: the handshakes a second, and how many may be unfinished.
 fn limits(role: Role) -> (f64, usize) {
@@ -37,7 +41,21 @@ pub struct Offer {
     pub sealer: Sealer,
     pub opener: Opener,
     welcome: Vec<u8>,
+    /// Where its hello first came from.
+    route: Route,
+    /// Its own, so that repeats of one hello cannot use up its key's handshakes.
+    resends: Bucket,
     expiry: Time,
+}
+
+impl Offer {
+    fn resend(&mut self, now: Time, to: Route) -> Result<Vec<u8>, Dropped> {
+        if to != self.route || self.resends.refill(now, RESEND_RATE, RESEND_BURST) < 1.0 {
+            return Err(Dropped::Replayed);
+        }
+        self.resends.spend(1.0);
+        Ok(self.welcome.clone())
+    }
 }
 
 #[derive(Default)]
@@ -71,14 +89,19 @@ impl Gate {
         now: Time,
         identity: &mut Identity,
         hello: &Hello,
+        route: Route,
         from_known_address: bool,
         id: ConnectionId,
     ) -> Result<Vec<u8>, Dropped> {
         let (role, key) = (hello.greeting.role, hello.greeting.from);
         let listed = self.listed.get_mut(&(role, key)).ok_or(Dropped::Unwelcome)?;
         if let Some((_, id)) = listed.answered.iter().find(|(tag, _)| *tag == hello.tag) {
-            let offer = self.offers.get(id).filter(|offer| now < offer.expiry);
-            return offer.map(|offer| offer.welcome.clone()).ok_or(Dropped::Replayed);
+            let offer = self.offers.get_mut(id).filter(|offer| now < offer.expiry);
+            let offer = offer.ok_or(Dropped::Replayed)?;
+            // A node whose hello was overtaken by a copy from elsewhere gets an offer of its own.
+            if offer.route == route || !from_known_address {
+                return offer.resend(now, route);
+            }
         }
         let (rate, unfinished) = limits(role);
         let bucket = &mut listed.buckets[usize::from(from_known_address)];
@@ -102,6 +125,8 @@ impl Gate {
                 sealer: Sealer::new(hello.greeting.id, &secrets.send),
                 opener: Opener::new(&secrets.receive),
                 welcome: welcome.clone(),
+                route,
+                resends: Bucket::FULL,
                 expiry: now + SILENCE_LIMIT,
             };
             self.offers.insert(id, Box::new(offer));

@@ -10,6 +10,7 @@ use std::net::SocketAddr;
 
 use self::dial::{Dial, Target};
 use self::gate::Gate;
+use self::sending::Allowances;
 use super::cipher::{self, ConnectionId};
 use super::connection::{Connection, Dropped};
 use super::handshake::{HELLO, Identity, Role, WELCOME};
@@ -58,7 +59,7 @@ pub struct Endpoint {
     reversed: bool,
     receive_buffer: usize,
     /// Each sender's share of the receive buffer.
-    allowance: u32,
+    allowances: Allowances,
     shared_out_at: Time,
 
     events: VecDeque<Event>,
@@ -83,7 +84,7 @@ impl Endpoint {
             round: VecDeque::new(),
             reversed: false,
             receive_buffer: DEFAULT_RECEIVE_BUFFER,
-            allowance: sending::allowance(DEFAULT_RECEIVE_BUFFER, 0),
+            allowances: Allowances::new(DEFAULT_RECEIVE_BUFFER, 0, 0),
             shared_out_at: Time::ZERO,
             events: VecDeque::new(),
             warnings: Warnings::default(),

@@ -55,7 +55,7 @@ impl Endpoint {
         let id = if full { 0 } else { self.new_id() };
         let target = self.nodes.get(&key).and_then(|node| node.target);
         let known = target.is_some_and(|target| same_address(target.address, from.remote));
-        let bytes = self.gate.answer(now, &mut self.identity, &hello, known, id)?;
+        let bytes = self.gate.answer(now, &mut self.identity, &hello, from, known, id)?;
         self.post(Letter { route: from, bytes, to_client: role == Role::Client });
         if full {
             return self

@@ -18,10 +18,31 @@ const MIN_SENDERS: usize = 4;
 const SHARING_INTERVAL: Duration = Duration::from_millis(2);
 
 /// The bytes that each sender may have waiting in a socket buffer.
-pub(super) fn allowance(receive_buffer: usize, senders: usize) -> u32 {
-    // The kernel charges a full datagram about 1.6 times its size.
-    let share = receive_buffer / 8 * 5 / senders.max(MIN_SENDERS);
-    share.clamp(MIN_ALLOWANCE as usize, MAX_ALLOWANCE as usize) as u32
+#[derive(Clone, Copy)]
+pub(super) struct Allowances {
+    node: u32,
+    client: u32,
+}
+
+impl Allowances {
+    /// Equal shares for those who are sending, except that half is kept for the nodes.
+    pub(super) fn new(receive_buffer: usize, nodes: usize, clients: usize) -> Allowances {
+        // The kernel charges a full datagram about 1.6 times its size.
+        let room = receive_buffer / 8 * 5;
+        let equal = room / (nodes + clients).max(MIN_SENDERS);
+        let node = equal.max(room / 2 / nodes.max(MIN_SENDERS / 2));
+        let client = equal.min(room / 2 / clients.max(1));
+        let clamp =
+            |share: usize| share.clamp(MIN_ALLOWANCE as usize, MAX_ALLOWANCE as usize) as u32;
+        Allowances { node: clamp(node), client: clamp(client) }
+    }
+
+    fn of(self, peer: Peer) -> u32 {
+        match peer {
+            Peer::Node(_) => self.node,
+            Peer::Client { .. } => self.client,
+        }
+    }
 }
 
 impl Endpoint {
@@ -85,8 +106,9 @@ impl Endpoint {
     /// Divides the socket's buffer among those who send to it, and the uplink among the links.
     fn share_out(&mut self, now: Time) {
         self.shared_out_at = now;
-        let senders = self.connections.values().filter(|link| link.is_sending_bulk(now)).count();
-        self.allowance = allowance(self.receive_buffer, senders);
+        let senders = self.connections.values().filter(|link| link.is_sending_bulk(now));
+        let nodes = senders.clone().filter(|link| matches!(link.peer, Peer::Node(_))).count();
+        self.allowances = Allowances::new(self.receive_buffer, nodes, senders.count() - nodes);
 
         let rates = || self.connections.values().filter_map(|link| link.contended_rate(now));
         let fair_rate = rates().sum::<f64>() / rates().count().max(1) as f64;
@@ -118,7 +140,7 @@ impl Endpoint {
             self.expire(now, peer);
             return None;
         }
-        let transmit = connection.transmit(now, buffer, max_segments, self.allowance);
+        let transmit = connection.transmit(now, buffer, max_segments, self.allowances.of(peer));
         if let Some(warning) = connection.take_warning() {
             self.warnings.push(now, warning);
         }
@@ -131,5 +153,25 @@ impl Endpoint {
             }
         }
         transmit
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn clients_never_take_the_nodes_half_of_the_buffer() {
+        let (buffer, room) = (12 << 20, 15 << 19);
+        for nodes in 0..64 {
+            for clients in [0, 1, 2, 3, 5, 100, 400] {
+                let Allowances { node, client } =
+                    Allowances::new(buffer, nodes as usize, clients as usize);
+                let equal = room / (nodes + clients).max(4);
+                assert!(node >= equal && node >= room / 2 / nodes.max(2));
+                assert!(clients != 1 || client == equal);
+                assert!(nodes * node + clients * client <= room);
+            }
+        }
     }
 }

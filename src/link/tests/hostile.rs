@@ -108,6 +108,37 @@ fn a_flood_of_recorded_hellos_does_not_lock_out_their_sender() {
     assert!(lab.totals(0).handshakes_refused > 1000 && lab.is_up(0, 1));
 }
 
+/// Host 0, and a hello from host 1 that has not reached it yet.
+fn with_hello() -> (Lab, Vec<u8>) {
+    let mut lab = Lab::new(2, wan(1.0), Settings::default(), 1);
+    lab.tap = Some(Vec::new());
+    (0..2).for_each(|host| lab.dial_all(host));
+    lab.run(ms(1));
+    let tap = lab.tap.replace(Vec::new()).unwrap();
+    (lab, tap.into_iter().find(|(from, ..)| *from == 1).unwrap().2)
+}
+
+fn answers_to(lab: &mut Lab, host: usize, hello: &[u8]) -> usize {
+    (0..100).for_each(|_| lab.inject(0, address(host), hello));
+    lab.run(ms(1));
+    let tap = lab.tap.replace(Vec::new()).unwrap();
+    tap.iter().filter(|(_, to, _)| *to == address(host)).count()
+}
+
+#[test]
+fn a_welcome_is_resent_only_a_few_times_and_only_to_who_first_asked() {
+    let (mut lab, hello) = with_hello();
+    assert_eq!([8, 9].map(|host| answers_to(&mut lab, host, &hello)), [6, 0]);
+    lab.run(ms(1000));
+    assert_eq!([9, 8].map(|host| answers_to(&mut lab, host, &hello)), [0, 2]);
+}
+
+#[test]
+fn a_copy_that_overtakes_a_hello_does_not_lock_out_a_listed_address() {
+    let (mut lab, hello) = with_hello();
+    assert_eq!([9, 1].map(|host| answers_to(&mut lab, host, &hello)), [6, 6]);
+}
+
 #[test]
 fn a_flooding_client_does_not_delay_another() {
     let near = Emulation { delay: ms(1), ..Emulation::default() };
