@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::format::batch::Packed;
-use crate::format::configuration::Standing;
+use crate::format::configuration::{MAX_MEMBERS, Standing};
 use crate::format::ids::{Epoch, Position, SessionId};
 use crate::format::time::Time;
 use crate::link::{Event, Lane, Network, Node, Peer};
@@ -188,6 +188,10 @@ impl Appender {
     fn handle_receipt(&mut self, now: Time, receipt: Receipt) {
         let run = receipt.run;
         if run.count == 0 || run.end() <= self.confirmed || run.end() > self.ever_sent {
+            return;
+        }
+        // Receipts are kept, and each position costs a pass over the slots.
+        if receipt.layout.slots.len() > MAX_MEMBERS {
             return;
         }
         let whole = Commit { numbers: run.first..run.end(), receipt };

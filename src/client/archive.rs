@@ -7,11 +7,11 @@ use bytes::Bytes;
 use super::appender::Ending;
 use super::connection::{Connection, Server};
 use super::{Error, ErrorKind};
-use crate::format::Invalid;
 use crate::format::block::Block;
 use crate::format::chain::Tip;
 use crate::format::crypto::{Hash, random};
 use crate::format::ids::{Epoch, Nonce, Position};
+use crate::format::{Invalid, require};
 use crate::proof::Lineage;
 use crate::wire::Message;
 use crate::wire::archive::{Answer, Gap, Locator, Query};
@@ -65,9 +65,8 @@ impl Archive {
         position: Position,
     ) -> Result<Option<Tip>, Error> {
         let blocks = self.blocks(lineage, Locator::Position(position))?;
-        let chain = blocks.first().map(|block| lineage.check(block)).transpose();
-        let chain = chain.map_err(|invalid| self.forged(invalid))?.unwrap_or_default();
-        Ok(chain.into_iter().find(|tip| tip.length > position))
+        let Some(block) = blocks.first() else { return Ok(None) };
+        tip_within(lineage, block, position).map_err(|invalid| self.forged(invalid))
     }
 
     /// A tip that has below it all that was committed before this call.
@@ -169,5 +168,31 @@ impl Archive {
             Gap::Unknown => format!("{name} does not have that part of the ledger"),
         };
         Error::new(ErrorKind::Unavailable, message)
+    }
+}
+
+/// The tip after the epoch that holds `position`, unless `block` ends before it.
+fn tip_within(
+    lineage: &Lineage,
+    block: &Block,
+    position: Position,
+) -> Result<Option<Tip>, Invalid> {
+    require(block.start.length <= position, "a block starts after the position asked for")?;
+    Ok(lineage.check(block)?.into_iter().find(|tip| tip.length > position))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ledger::sample::{Sample, genesis};
+
+    #[test]
+    fn a_later_block_does_not_pass_for_the_one_that_holds_a_position() {
+        let mut sample = Sample::new();
+        sample.commit(&[&[(0, &["a"])]]).commit(&[&[(0, &["b"])]]);
+        let tip = |position| tip_within(&Lineage::new(genesis()), &sample.blocks[1], position);
+        assert!(tip(Position(0)).is_err());
+        assert_eq!(tip(Position(1)).unwrap(), Some(sample.tip));
+        assert_eq!(tip(Position(2)).unwrap(), None);
     }
 }

@@ -114,6 +114,17 @@ fn a_receipt_that_cannot_be_true_is_ignored() {
 }
 
 #[test]
+fn a_receipt_with_more_slots_than_any_committee_is_ignored() {
+    let mut scene = Scene::sent(1);
+    for (slots, confirmed) in [(MAX_MEMBERS + 1, 0), (MAX_MEMBERS, 1)] {
+        let mut receipt = receipt(0, 1);
+        Arc::make_mut(&mut receipt.layout).slots.resize(slots, SlotLoad { count: 0, quota: 64 });
+        scene.reply(Reply::Committed(receipt));
+        assert_eq!(scene.appender.confirmed(), confirmed);
+    }
+}
+
+#[test]
 fn a_new_link_or_a_silence_resends_from_what_the_replica_expects() {
     let mut scene = Scene::sent(4);
     scene.commit(0, 1);
