@@ -1,5 +1,6 @@
 //! The epoch map: what each member has signed for each unfinished epoch.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -68,7 +69,11 @@ impl Inbox {
     /// Takes a header from anyone, and says whether it brought news. Only then is it verified.
     pub fn deliver_header(&mut self, header: &Arc<Header>) -> Result<bool, Invalid> {
         let slot = self.slot_of(header.sender())?;
-        if !self.is_news(slot, header) {
+        let window = self.committee.window;
+        require(header.digests.len() <= window.into(), "a header proposes past the window")?;
+        // A digest that could not be recorded now could be contradicted unnoticed later.
+        let reaches_too_far = header.end() > self.chain.start().next.plus(2 * u64::from(window));
+        if reaches_too_far || !self.is_news(slot, header) {
             return Ok(false);
         }
         header.check(&self.committee)?;
@@ -265,8 +270,8 @@ impl Inbox {
     }
 
     pub fn accuse(&mut self, offence: Offence) {
-        if !self.offences.contains_key(&offence.accused()) {
-            self.offences.insert(offence.accused(), offence.clone());
+        if let Entry::Vacant(entry) = self.offences.entry(offence.accused()) {
+            entry.insert(offence.clone());
             self.delivered.push_back(Delivery::Offence(offence));
         }
     }

@@ -131,6 +131,11 @@ impl Packed {
         })
     }
 
+    /// A copy that keeps no larger buffer alive.
+    pub fn detached(&self) -> Packed {
+        Packed { encoded: Bytes::copy_from_slice(&self.encoded), count: self.count }
+    }
+
     /// Removes and returns as many leading transactions as fit both limits.
     pub fn take(&mut self, max_count: u32, max_bytes: u32) -> Packed {
         if self.count <= max_count && self.payload_bytes() <= max_bytes {
@@ -178,13 +183,15 @@ impl Batch {
         let body = Bytes::from(body);
         let count = pieces.iter().map(Packed::count).sum();
         let transactions = Packed { encoded: body.slice(transactions_at..), count };
-        Batch::hashed(body, runs, nonces, transactions)
+        Batch::assemble(Hash::of_bytes(&body), body, runs, nonces, transactions)
     }
 
     pub fn parse(body: Bytes) -> Result<Batch, Invalid> {
         if body.is_empty() {
             return Ok(Batch::default());
         }
+        // Hashing first brings the body into the cache, in order, for the hops between lengths.
+        let hash = Hash::of_bytes(&body);
         let mut rest = &body[..];
         let (runs, nonces) = <(Vec<Run>, Vec<Nonce>)>::deserialize(&mut rest)
             .map_err(|_| Invalid("a batch's ids are cut short"))?;
@@ -194,14 +201,20 @@ impl Batch {
         require(runs.iter().all(|run| run.count > 0), "a batch has an empty run of ids")?;
         require(nonces.len() <= MAX_NONCES, "a batch has too many nonces")?;
         require(listed > 0 || !nonces.is_empty(), "an empty batch has a body")?;
-        Ok(Batch::hashed(body, runs, nonces, transactions))
+        Ok(Batch::assemble(hash, body, runs, nonces, transactions))
     }
 
-    fn hashed(body: Bytes, runs: Vec<Run>, nonces: Vec<Nonce>, transactions: Packed) -> Batch {
+    fn assemble(
+        hash: Hash,
+        body: Bytes,
+        runs: Vec<Run>,
+        nonces: Vec<Nonce>,
+        transactions: Packed,
+    ) -> Batch {
         let digest = BatchDigest {
             count: transactions.count,
             bytes: transactions.payload_bytes(),
-            body: Hash::of_bytes(&body),
+            body: hash,
         };
         Batch { digest, body, runs, nonces, transactions }
     }

@@ -112,13 +112,14 @@ pub fn apply_findings(
         changes: Vec::new(),
         ..Configuration::clone(committee)
     };
-    for (topic, finding) in by_topic {
-        apply(&mut next, topic, finding);
-    }
+    // Whatever room there is goes to expelling a cheat before suspending anyone.
+    let after_expulsions = by_topic.split_off(&Topic::Silent(PlayerId(0)));
+    by_topic.into_iter().for_each(|(topic, finding)| apply(&mut next, topic, finding));
     let convicted = next.roster().filter(|(_, player)| player.standing == Standing::Convicted);
     for player in convicted.map(|(id, _)| id).collect::<Vec<_>>() {
         unseat(&mut next, player, Standing::Expelled, Change::Expelled(player));
     }
+    after_expulsions.into_iter().for_each(|(topic, finding)| apply(&mut next, topic, finding));
     Ok(next)
 }
 
@@ -144,15 +145,15 @@ fn apply(next: &mut Configuration, topic: Topic, finding: &Finding) {
             }
         }
         (Topic::Silent(player), Finding::Records(records)) => {
-            match (next.players[index(player)].standing, &records[0].value.verdict) {
-                (Standing::Member, &Verdict::Silent { epoch, owed }) => {
-                    let change = Change::Suspended { player, epoch, owed };
-                    unseat(next, player, Standing::Suspended, change);
-                }
-                (Standing::Convicted, _) => {
-                    unseat(next, player, Standing::Expelled, Change::Expelled(player));
-                }
-                _ => {}
+            if let (Standing::Member, &Verdict::Silent { epoch, owed }) =
+                (next.players[index(player)].standing, &records[0].value.verdict)
+            {
+                unseat(
+                    next,
+                    player,
+                    Standing::Suspended,
+                    Change::Suspended { player, epoch, owed },
+                );
             }
         }
         (Topic::Slower(player) | Topic::Faster(player), Finding::Records(records)) => {

@@ -62,6 +62,10 @@ impl Docket {
         Ok(())
     }
 
+    pub fn has_offence(&self) -> bool {
+        self.findings.keys().any(|topic| matches!(topic, Topic::Offence(_)))
+    }
+
     pub fn has_record(&self, topic: Topic, auditor: AuditorId) -> bool {
         self.records.get(&topic).is_some_and(|records| records.contains_key(&auditor))
     }
@@ -79,7 +83,7 @@ impl Docket {
     /// Says once that new findings would make a difference to the committee.
     pub fn poll_grounds(&mut self, now: Time) -> bool {
         let is_due = self.retrial_at <= now;
-        if !std::mem::take(&mut self.has_news) && !(self.awaits_retrial && is_due) {
+        if !(std::mem::take(&mut self.has_news) || (self.awaits_retrial && is_due)) {
             return false;
         }
         let next = apply_findings(&self.committee, &self.findings());

@@ -221,7 +221,8 @@ impl Term {
         if self.detector.is_searching() {
             self.watch.note_trouble(now);
         }
-        if let Some(silence) = silence {
+        // After an offence, a follower may be unable to give the vote that is demanded.
+        if let Some(silence) = silence.filter(|_| !self.docket.has_offence()) {
             self.record_silence(now, silence, network);
         }
     }

@@ -1,6 +1,6 @@
 //! Fetching committed blocks and their bodies. Answers prove themselves, so anyone's are welcome.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,6 +24,9 @@ use crate::wire::archive::{
 /// How many bytes of bodies may be asked for and not yet have come.
 const WINDOW_BYTES: usize = 3 * ANSWER_BUDGET_BYTES;
 
+/// A source is kept for this many Δ at most, so that one that only trickles wastes only its turn.
+const TENURE: u32 = 8;
+
 /// A checked block that starts at the ledger's tip.
 pub struct Fetched {
     pub block: Block,
@@ -35,6 +38,9 @@ pub struct CatchUp {
     patience: Duration,
     me: Peer,
     source: Option<Peer>,
+    tenure_ends: Time,
+    /// Who has become the source out of turn in this configuration. Each may once.
+    volunteers: BTreeSet<Peer>,
     /// When the source will have been silent for too long, if it owes an answer.
     gives_up_at: Option<Time>,
     /// Someone claims to have more than this replica does.
@@ -53,6 +59,8 @@ impl CatchUp {
             patience: delta,
             me,
             source: None,
+            tenure_ends: Time::ZERO,
+            volunteers: BTreeSet::new(),
             gives_up_at: None,
             is_behind: false,
             hinted_at: BTreeMap::new(),
@@ -90,16 +98,23 @@ impl CatchUp {
         (history, sequencer): (&History, Option<&Sequencer>),
     ) -> Result<(), Invalid> {
         require(blocks.len() <= MAX_BLOCKS_PER_ANSWER, "an answer has too many blocks")?;
-        let was_fetching = self.front.is_some();
+        let (was_fetching, is_source) = (self.front.is_some(), self.source == Some(from));
+        let may_volunteer = !is_source
+            && !self.volunteers.contains(&from)
+            && (!was_fetching || history.committee().auditor_of(from).is_some());
         if !was_fetching {
-            self.unchecked = blocks.into();
+            let trusted = if is_source || may_volunteer { blocks.len() } else { 1 };
+            self.unchecked = blocks.into_iter().take(trusted).collect();
             self.check_front(history, sequencer)?;
         }
-        let takes_over = !was_fetching || history.committee().auditor_of(from).is_some();
-        if self.front.is_some() && takes_over && (!was_fetching || self.source != Some(from)) {
-            (self.source, self.gives_up_at) = (Some(from), Some(now + self.patience));
+        if self.front.is_some() && may_volunteer {
+            self.volunteers.insert(from);
+            self.turn_to(now, Some(from));
+        }
+        if self.front.is_some() && !was_fetching {
             self.is_behind = more;
             self.asked.clear();
+            self.gives_up_at = Some(now + self.patience);
         }
         Ok(())
     }
@@ -111,9 +126,9 @@ impl CatchUp {
         let is_needed = |it: &Fetched| it.block.bodies().any(|it| (it.0, it.2.body) == key);
         // An unproved block must not make us hold more by understating its bodies.
         let was_asked = self.asked.remove(&key).is_some_and(|size| batch.body().len() <= size);
-        if (was_asked || self.front.as_ref().is_some_and(is_needed))
-            && self.bodies.insert(key, batch).is_none()
-        {
+        let is_needed = self.front.as_ref().is_some_and(is_needed);
+        let is_new = (was_asked || is_needed) && self.bodies.insert(key, batch).is_none();
+        if is_new && is_needed {
             self.gives_up_at = Some(now + self.patience);
         }
         Ok(())
@@ -139,6 +154,9 @@ impl CatchUp {
             self.gives_up_at = None;
             self.bodies.clear();
         }
+        if fetched.next.is_some() {
+            self.volunteers.clear();
+        }
         self.hinted_at.clear();
         Ok(Some((fetched, bodies)))
     }
@@ -150,12 +168,12 @@ impl CatchUp {
         (history, sequencer): (&History, Option<&Sequencer>),
         network: &mut dyn Network,
     ) {
-        if self.gives_up_at.is_some_and(|at| at <= now) {
-            self.source = self.next_source(history.committee(), network);
-            (self.gives_up_at, self.is_behind) = (None, false);
+        let committee = history.committee();
+        if self.gives_up_at.is_some_and(|at| at.min(self.tenure_ends) <= now) {
+            self.turn_to(now, self.next_source(committee, network));
+            self.is_behind = false;
             // Only the front block is proved: the rest may be a trap that nobody has bodies for.
             self.unchecked.clear();
-            self.asked.clear();
             let end = self.front.as_ref().map_or(Epoch(0), |front| front.block.end().next);
             self.bodies.retain(|(epoch, _), _| *epoch < end);
         }
@@ -163,21 +181,27 @@ impl CatchUp {
             self.gives_up_at = None;
             return;
         }
-        if self.source.is_none_or(|source| !network.path(source).connected) {
-            let next = self.next_source(history.committee(), network);
-            if next.is_some() {
-                self.source = next;
-                self.gives_up_at = None;
-                self.asked.clear();
-            }
+        // An auditor has only closings, so it is no source to follow the ledger from.
+        let is_useful = |source: &Peer| {
+            network.path(*source).connected
+                && (self.front.is_some() || !follows || committee.auditor_of(*source).is_none())
+        };
+        if !self.source.as_ref().is_some_and(is_useful) {
+            self.turn_to(now, self.next_source(committee, network));
         }
-        let Some(source) = self.source.filter(|it| network.path(*it).connected) else { return };
+        let Some(source) = self.source else { return };
         if self.front.is_some() {
             self.ask_bodies(source, sequencer, network);
         } else if self.gives_up_at.is_none() {
             ask_blocks(source, follows, history, network);
         }
         self.gives_up_at.get_or_insert(now + self.patience);
+    }
+
+    fn turn_to(&mut self, now: Time, source: Option<Peer>) {
+        (self.source, self.gives_up_at) = (source, None);
+        self.tenure_ends = now + TENURE * self.patience;
+        self.asked.clear();
     }
 
     fn ask_bodies(&mut self, from: Peer, sequencer: Option<&Sequencer>, network: &mut dyn Network) {

@@ -134,6 +134,7 @@ impl FrontDesk {
     }
 
     pub fn forget(&mut self, client: Peer) {
+        self.sessions.note_gone(client);
         self.fresh_reads.retain(|read| read.client != client);
     }
 

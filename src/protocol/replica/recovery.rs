@@ -26,7 +26,8 @@ use crate::protocol::sessions::Sessions;
 use crate::wire::Message;
 use crate::wire::archive::Query;
 
-/// Promises wait here only after a repair, which leaves the ledger short of them.
+/// Promises that cannot be taken up yet: a repair left the ledger short of them, or the replica
+/// runs with another key than the one that made them.
 pub struct Recovery {
     pub promises: Promises,
     pending: Pending,
@@ -140,9 +141,11 @@ impl Replica {
         if (number, tip.next) < (promises.configuration, promises.committed.next) {
             return Ok(false);
         }
-        if let (Some(sequencer), Some(pledges)) = (&mut sequencer, &promises.pledges)
-            && number == promises.configuration
+        if let Some(pledges) =
+            promises.pledges.as_ref().filter(|_| number == promises.configuration)
         {
+            // Under another key the pledges are of no use now, but the old key may come back.
+            let Some(sequencer) = &mut sequencer else { return Ok(false) };
             *lost = promises.bodies(tip.next).filter(|key| !pending.contains_key(key)).collect();
             if !lost.is_empty() {
                 return Ok(false);

@@ -58,6 +58,18 @@ impl Session {
         }
     }
 
+    /// Whether nothing more happens in this session until its client speaks.
+    fn is_at_rest(&self) -> bool {
+        self.batched == self.committed && !self.can_batch()
+    }
+
+    /// A client that returns is told to send these again.
+    fn drop_backlog_if_abandoned(&mut self) {
+        if self.client.is_none() && self.is_at_rest() {
+            self.backlog = Backlog::default();
+        }
+    }
+
     fn skip_committed(&mut self) {
         self.backlog.discard(self.committed.saturating_sub(self.batched));
         self.batched = self.batched.max(self.committed);
@@ -114,7 +126,11 @@ impl Sessions {
         if own >= MAX_SESSION_QUEUE_BYTES || (own > 0 && total >= MAX_QUEUE_BYTES) {
             return Some(Reply::Busy { session: id, next: session.next() });
         }
-        transactions.take(u32::try_from(known).unwrap_or(u32::MAX), u32::MAX);
+        if known > 0 {
+            transactions.take(u32::try_from(known).unwrap_or(u32::MAX), u32::MAX);
+            // The rest would otherwise hold the whole message while it counts only for itself.
+            transactions = transactions.detached();
+        }
         session.backlog.push_back(transactions);
         self.queued.insert(id);
         None
@@ -201,6 +217,7 @@ impl Sessions {
             session.receipts.pop_front();
         }
         session.receipts.push_back(receipt);
+        session.drop_backlog_if_abandoned();
         let client = session.client;
         while self.table.len() > MAX_SESSIONS && self.forget_one() {}
         client
@@ -224,6 +241,13 @@ impl Sessions {
         requeued
     }
 
+    pub fn note_gone(&mut self, client: Peer) {
+        for session in self.table.values_mut().filter(|session| session.client == Some(client)) {
+            session.client = None;
+            session.drop_backlog_if_abandoned();
+        }
+    }
+
     pub fn clients(&self) -> BTreeSet<Peer> {
         self.table.values().filter_map(|session| session.client).collect()
     }
@@ -236,7 +260,7 @@ impl Sessions {
 
     /// Forgets the session with nothing under way that committed longest ago.
     fn forget_one(&mut self) -> bool {
-        let idle = self.table.iter().filter(|(_, session)| session.next() == session.committed);
+        let idle = self.table.iter().filter(|(_, session)| session.is_at_rest());
         let Some((&id, _)) = idle.min_by_key(|(_, session)| session.last_commit) else {
             return false;
         };

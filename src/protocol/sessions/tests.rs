@@ -135,3 +135,28 @@ fn floods_are_pushed_back_and_shut_nobody_out() {
     assert!(taken.iter().sum::<usize>() <= MAX_QUEUE_BYTES + 3 * MAX_TRANSACTION_BYTES);
     assert_eq!(append(&mut sessions, id(9), 0..1), None);
 }
+
+#[test]
+fn the_new_end_of_a_retry_does_not_keep_the_whole_message() {
+    let mut sessions = Sessions::default();
+    append_largest(&mut sessions, id(1), 0);
+    let retry = packed([vec![0; MAX_TRANSACTION_BYTES], vec![7]]);
+    sessions.append((id(1), CLIENT, 0), (0, retry.clone()), NOW);
+    assert!(retry.encoded().is_unique());
+    assert_eq!(numbers(&propose(&mut sessions, quota(9))), [0, 7]);
+}
+
+#[test]
+fn a_client_that_left_without_confirming_leaves_no_backlog() {
+    let mut sessions = Sessions::default();
+    let transactions = packed(vec![Vec::new(); MAX_RECEIPTS + 5]);
+    sessions.append((id(1), CLIENT, 0), (0, transactions), NOW);
+    sessions.note_gone(CLIENT);
+    while sessions.load(quota(1)) != Load::None {
+        let batch = propose(&mut sessions, quota(1));
+        commit(&mut sessions, &batch);
+    }
+    let next = MAX_RECEIPTS as u64;
+    let replies = sessions.resume((id(1), CLIENT, next), NOW);
+    assert_eq!(replies, [Reply::Expect { session: id(1), next }]);
+}
