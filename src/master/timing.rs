@@ -18,7 +18,7 @@ use crate::wire::sequencing::Sequencing;
 
 /// How long a timing lasts, and the shortest and longest pause between two, in Δ.
 const LENGTH: u32 = 3;
-const MIN_PAUSE: u32 = 8;
+const MIN_PAUSE: u32 = 16;
 const MAX_PAUSE: u32 = 32;
 /// A link that is sending for less of the time than this is not what limits the ledger.
 const BOTTLENECK_BUSY: f64 = 0.8;
@@ -157,7 +157,7 @@ impl Timing {
         for (slot, (id, player)) in self.committee.seats().enumerate() {
             let reports = run.reported.remove(&id).unwrap_or_default();
             match self.judge(&run.stopwatches, slot, player.pace) {
-                pace if pace > player.pace => {
+                pace if pace > player.pace && reports.is_empty() => {
                     verdicts.push((id, Verdict::Pace { pace, reports: Vec::new() }));
                 }
                 pace if pace < player.pace && !reports.is_empty() => {
@@ -169,7 +169,7 @@ impl Timing {
         verdicts
     }
 
-    /// The pace that the member in `slot` should have. It takes a wide margin to move either way.
+    /// The pace that the member in `slot` should have.
     fn judge(&self, stopwatches: &[Stopwatch], slot: usize, pace: u8) -> u8 {
         let (own, length) = (&stopwatches[slot], LENGTH * self.delta);
         if own.busy < length.mul_f64(SPARE_BUSY) {
@@ -182,12 +182,13 @@ impl Timing {
         let usual = others.get((others.len() / 2).max(self.committee.f.into()));
         let Some((usual, measured)) = usual.zip(own.seconds_per_byte()) else { return pace };
         let full = f64::from(FULL_PACE);
-        let carried =
-            (full * usual / measured.max(f64::MIN_POSITIVE)).round().clamp(1.0, full) as u8;
+        let carried = (full * usual / measured.max(f64::MIN_POSITIVE)).clamp(1.0, full) as u8;
+        // A first reduction takes a wide margin. After it, erring low costs only the slow player.
+        let is_too_slow = if pace == FULL_PACE { 3 * carried <= 2 * pace } else { carried < pace };
         match carried {
-            _ if 3 * carried <= 2 * pace && own.is_bottleneck(length) => carried,
+            _ if is_too_slow && own.is_bottleneck(length) => carried,
             _ if 8 * carried >= 7 * FULL_PACE => FULL_PACE,
-            _ if 4 * carried >= 5 * pace => carried,
+            _ if 2 * carried >= 3 * pace => carried,
             _ => pace,
         }
     }

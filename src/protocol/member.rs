@@ -40,6 +40,13 @@ pub struct Turn<'a> {
     pub counters: &'a mut Counters,
 }
 
+/// One of the member's own uncommitted batches.
+struct Proposal {
+    epoch: Epoch,
+    at: Time,
+    is_empty: bool,
+}
+
 pub struct Member {
     pub sequencer: Sequencer,
     pub broadcast: Broadcast,
@@ -51,8 +58,7 @@ pub struct Member {
     delta: Duration,
     waiting_headers: Vec<(Peer, Arc<Header>)>,
     propose_at: Option<Time>,
-    /// When each uncommitted batch with transactions was proposed.
-    proposed_at: VecDeque<(Epoch, Time)>,
+    proposals: VecDeque<Proposal>,
 }
 
 impl Member {
@@ -68,7 +74,7 @@ impl Member {
             delta: tuning.delta,
             waiting_headers: Vec::new(),
             propose_at: None,
-            proposed_at: VecDeque::new(),
+            proposals: VecDeque::new(),
             sequencer,
         }
     }
@@ -169,10 +175,10 @@ impl Member {
 
     pub fn finish(&mut self, commit: &Arc<Certificate>, turn: &mut Turn) {
         self.sequencer.finish(commit);
-        let done = self.proposed_at.partition_point(|(epoch, _)| *epoch < commit.tip.next);
-        for (_, proposed_at) in self.proposed_at.drain(..done) {
+        let done = self.proposals.partition_point(|it| it.epoch < commit.tip.next);
+        for proposal in self.proposals.drain(..done).filter(|it| !it.is_empty) {
             turn.counters.batches_committed += 1;
-            turn.counters.commit_latency += turn.now.since(proposed_at);
+            turn.counters.commit_latency += turn.now.since(proposal.at);
         }
     }
 
@@ -242,7 +248,7 @@ impl Member {
         }
         let is_obliged = self.sequencer.inbox.frontier() > self.sequencer.proposed();
         let due = is_obliged.then_some(turn.now);
-        self.propose_at = due.or_else(|| self.pacer.due(turn.now, &self.outlook(load)));
+        self.propose_at = due.or_else(|| self.pacer.due(turn.now, &self.outlook(turn.now, load)));
         if self.propose_at.is_none_or(|at| turn.now < at) {
             return false;
         }
@@ -254,9 +260,9 @@ impl Member {
         let (epoch, load) = (self.sequencer.proposed(), desk.load(self.quota));
         let batch = desk.take_batch(self.quota);
         self.pacer.note_proposal(turn.now);
+        self.proposals.push_back(Proposal { epoch, at: turn.now, is_empty: batch.is_empty() });
         if !batch.is_empty() {
             self.pacer.note_transactions(turn.now);
-            self.proposed_at.push_back((epoch, turn.now));
             turn.counters.batches_proposed += 1;
             turn.counters.batches_full += u64::from(load == Load::Full);
             // A body binds nobody until its header follows, so it need not wait for the disk.
@@ -268,7 +274,7 @@ impl Member {
         self.pass_on_deliveries(turn);
     }
 
-    fn outlook(&self, load: Load) -> Outlook {
+    fn outlook(&self, now: Time, load: Load) -> Outlook {
         let (sequencer, epoch) = (&self.sequencer, self.sequencer.proposed());
         let digests = sequencer.own_batches().map(|batch| batch.digest());
         let (count, bytes) = digests.fold((0, 0), |sum, digest| {
@@ -280,6 +286,10 @@ impl Member {
             load,
             uncommitted: epoch.since(sequencer.committed().next),
             unvoted: epoch.since(sequencer.voted().next),
+            commit_awaited_for: self
+                .proposals
+                .front()
+                .map_or(Duration::ZERO, |it| now.since(it.at)),
             lead: epoch.since(last),
             quotas_in_flight: (count / u64::from(self.quota.transactions))
                 .max(bytes / u64::from(self.quota.bytes)),

@@ -14,8 +14,11 @@ use crate::format::time::Time;
 /// From this round trip on, waking the others costs more than empty epochs do.
 const SLOW_ROUND_TRIP: Duration = Duration::from_millis(5);
 /// Each epoch costs every member a signature check per member.
-const PERIOD_PER_MEMBER: Duration = Duration::from_millis(1);
+const PERIOD_PER_MEMBER: Duration = Duration::from_micros(750);
 const WARM_ROUND_TRIPS: u32 = 3;
+/// A commit lags once it has taken this many delays more than its rounds. A repair takes two.
+const SPARE_DELAYS: u32 = 3;
+const EPOCHS_WHILE_LAGGING: u64 = 4;
 /// Each stretch of this length in a commit's path takes one more full batch to fill.
 const DELAY_PER_FULL_BATCH: Duration = Duration::from_millis(5);
 
@@ -31,6 +34,8 @@ pub struct Outlook {
     pub epoch: Epoch,
     pub load: Load,
     pub uncommitted: u64,
+    /// How long ago it proposed the oldest of those.
+    pub commit_awaited_for: Duration,
     pub unvoted: u64,
     /// How many epochs this member is ahead of the last one that it has heard from.
     pub lead: u64,
@@ -92,7 +97,12 @@ impl Pacer {
     pub fn due(&self, now: Time, outlook: &Outlook) -> Option<Time> {
         let is_slow = self.fixed_period.is_some() || 2 * self.delay >= SLOW_ROUND_TRIP;
         let is_warm = is_slow && now < self.warm_until;
+        // When commits lag, more epochs only queue, and empty ones waste their proposer's place.
+        let is_lagging = outlook.commit_awaited_for
+            > (self.rounds() + SPARE_DELAYS) * self.delay.max(self.period());
         match outlook.load {
+            Load::None if is_lagging => None,
+            _ if is_lagging && outlook.uncommitted >= EPOCHS_WHILE_LAGGING => None,
             Load::Full => (outlook.quotas_in_flight < self.full_batches()).then_some(now),
             _ if is_warm => self.next_tick(now, outlook),
             Load::Partial => {
@@ -127,7 +137,7 @@ impl Pacer {
     }
 
     fn epochs_per_delay(&self) -> u64 {
-        let affordable = (self.delay / 5).max(PERIOD_PER_MEMBER * self.committee.n() as u32);
+        let affordable = (self.delay / 7).max(PERIOD_PER_MEMBER * self.committee.n() as u32);
         let wanted = self.delay.div_duration_f64(self.fixed_period.unwrap_or(affordable)).round();
         let fits_window = u64::from(self.committee.window) / u64::from(self.rounds() + 1);
         (wanted as u64).min(fits_window).max(1)

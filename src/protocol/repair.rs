@@ -18,7 +18,7 @@ use crate::wire::Message;
 use crate::wire::sequencing::{Sequencing, Want};
 
 /// A busy process answers no sooner than this, however short the path.
-const MIN_ROUND_TRIP: Duration = Duration::from_millis(5);
+const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
 /// The most bytes of bodies that one request gets, past the first body.
 const SERVE_BYTES: usize = 8 << 20;
 

@@ -124,10 +124,11 @@ impl Congestion {
         self.overflowed_at.is_some()
     }
 
-    /// Whether the path could carry more than it is given.
+    /// Whether the path could carry more than it is given. After an overflow an idle link proves
+    /// nothing, since its neighbours may be using the same bottleneck.
     pub fn has_room(&self) -> bool {
         let queued = self.previous.least_queue > self.busy_queue();
-        !(self.round.limited || self.previous.limited || queued)
+        !(self.round.limited || self.previous.limited || queued || self.has_bottleneck())
     }
 
     pub fn on_limited(&mut self) {
