@@ -11,6 +11,8 @@ mod ballots;
 mod broadcast;
 mod deliver;
 mod detect;
+#[cfg(test)]
+mod tests;
 
 pub use broadcast::{Broadcast, Pattern};
 pub use deliver::{Delivery, Inbox};

@@ -62,6 +62,7 @@ pub fn resealed(file: &[u8], salt: u32, segment: u32) -> Vec<u8> {
     file
 }
 
+#[cfg(test)]
 pub fn flipped(bytes: &[u8], bit: usize) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     bytes[bit / 8] ^= 1 << (bit % 8);
@@ -69,6 +70,7 @@ pub fn flipped(bytes: &[u8], bit: usize) -> Vec<u8> {
 }
 
 /// Overwrites a few stretches, often with the extremes that make arithmetic overflow.
+#[cfg(test)]
 pub fn mutated(bytes: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     for _ in 0..random.usize(1..4) {

@@ -36,6 +36,28 @@ impl RamDisk {
             .unwrap();
     }
 
+    fn with<T>(
+        &self,
+        file: &str,
+        act: impl FnOnce(&mut Vec<u8>, &mut Vec<u8>) -> T,
+    ) -> io::Result<T> {
+        let state = &mut *self.0.borrow_mut();
+        let (live, synced) =
+            &mut state.files[*state.names.get(file).ok_or(io::ErrorKind::NotFound)?];
+        Ok(act(live, synced))
+    }
+
+    fn change(&self) -> io::Result<std::cell::RefMut<'_, State>> {
+        let mut state = self.0.borrow_mut();
+        if let Some(left) = &mut state.changes_left {
+            *left = left.checked_sub(1).ok_or(io::ErrorKind::StorageFull)?;
+        }
+        Ok(state)
+    }
+}
+
+#[cfg(test)]
+impl RamDisk {
     pub fn syncs(&self) -> usize {
         self.0.borrow().syncs
     }
@@ -67,25 +89,6 @@ impl RamDisk {
             state.names = state.synced_names.clone();
         }
         state.synced_names = state.names.clone();
-    }
-
-    fn with<T>(
-        &self,
-        file: &str,
-        act: impl FnOnce(&mut Vec<u8>, &mut Vec<u8>) -> T,
-    ) -> io::Result<T> {
-        let state = &mut *self.0.borrow_mut();
-        let (live, synced) =
-            &mut state.files[*state.names.get(file).ok_or(io::ErrorKind::NotFound)?];
-        Ok(act(live, synced))
-    }
-
-    fn change(&self) -> io::Result<std::cell::RefMut<'_, State>> {
-        let mut state = self.0.borrow_mut();
-        if let Some(left) = &mut state.changes_left {
-            *left = left.checked_sub(1).ok_or(io::ErrorKind::StorageFull)?;
-        }
-        Ok(state)
     }
 }
 

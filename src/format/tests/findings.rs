@@ -121,3 +121,15 @@ fn only_a_player_itself_can_have_its_disk_replaced_and_only_once_a_request() {
     assert_refused(apply_findings(&committee, &rejoin(2, 1)), "listed already");
     assert_refused(apply_findings(&next, &rejoin(2, 8)), "does not verify");
 }
+
+#[test]
+fn new_room_goes_to_expelling_a_convict_before_suspending_anyone() {
+    use Standing::{Convicted, Expelled, Member, Suspended};
+    let committee = altered(&four(), |it| {
+        (it.players[1].standing, it.players[3].standing) = (Convicted, Suspended);
+    });
+    let findings = [(0, SILENT), (3, Verdict::CaughtUp)]
+        .map(|(player, verdict)| records(&committee, PlayerId(player), verdict));
+    let next = apply_findings(&committee, &findings).unwrap();
+    assert_eq!(standings(&next), [Member, Expelled, Member, Member]);
+}
