@@ -81,6 +81,8 @@ impl CatchUp {
         if self.hinted_at.get(&peer).is_none_or(|at| now.since(*at) >= self.patience / 4) {
             self.hinted_at.insert(peer, now);
             ask_blocks(peer, false, history, network);
+            // An auditor keeps only the latest closings, so the members must be asked too.
+            self.is_behind |= history.committee().auditor_of(peer).is_some();
         }
     }
 

@@ -186,3 +186,20 @@ fn is_broadcast(message: &Message) -> bool {
     matches!(message, Message::Oversight(_, Oversight::Agreement { body })
         if message::Message::decode(body).is_ok_and(|it| matches!(it.news, News::Chain(_))))
 }
+
+#[test]
+fn an_idle_player_that_missed_more_closings_than_the_master_keeps_gets_them_from_members() {
+    story(Setup::new(5, 1), |cluster| {
+        cluster.run_for(cluster.delta())?;
+        cluster.embargo(0, (&hosts(0..6), &[4]), |_| true);
+        cluster.order(new_shares())?;
+        cluster.wait_for("the new shares", |cluster| cluster.newest().number == 1)?;
+        cluster.submit(0, 1, 8);
+        cluster.wait_for("the suspension", |cluster| cluster.length() == 1)?;
+        cluster.run_for(cluster.delta())?;
+        cluster.world.lift(0, false);
+        cluster.wait_for("its seat", |cluster| cluster.newest().number == 3)?;
+        assert_eq!(cluster.newest().n(), 5);
+        Ok(())
+    });
+}
