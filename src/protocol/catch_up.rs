@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::fetched::{Fetched, fit};
 use super::history::History;
 use super::promises::Pending;
 use super::sequencer::Sequencer;
 use crate::format::batch::{Batch, BatchDigest, Quota};
-use crate::format::block::{Block, Seal};
+use crate::format::block::Block;
 use crate::format::configuration::Committee;
 use crate::format::crypto::Hash;
 use crate::format::ids::Epoch;
@@ -27,16 +28,10 @@ const WINDOW_BYTES: usize = 3 * ANSWER_BUDGET_BYTES;
 /// A source is kept for this many Δ at most, so that one that only trickles wastes only its turn.
 const TENURE: u32 = 8;
 
-/// A checked block that starts at the ledger's tip.
-pub struct Fetched {
-    pub block: Block,
-    /// The configuration that follows, if the block closes one.
-    pub next: Option<Committee>,
-}
-
 pub struct CatchUp {
     patience: Duration,
     me: Peer,
+    linked: BTreeSet<Peer>,
     source: Option<Peer>,
     tenure_ends: Time,
     /// Who has become the source out of turn in this configuration. Each may once.
@@ -58,6 +53,7 @@ impl CatchUp {
         CatchUp {
             patience: delta,
             me,
+            linked: BTreeSet::new(),
             source: None,
             tenure_ends: Time::ZERO,
             volunteers: BTreeSet::new(),
@@ -87,10 +83,15 @@ impl CatchUp {
     }
 
     pub fn note_connected(&mut self, peer: Peer, network: &dyn Network) {
+        self.linked.insert(peer);
         if self.source.is_none_or(|source| source == peer || !network.path(source).connected) {
             self.gives_up_at = None;
             self.asked.clear();
         }
+    }
+
+    pub fn note_closed(&mut self, peer: Peer) {
+        self.linked.remove(&peer);
     }
 
     pub fn handle_blocks(
@@ -265,7 +266,13 @@ impl CatchUp {
     fn next_source(&self, committee: &Committee, network: &dyn Network) -> Option<Peer> {
         // Auditors have no ledger, only the bodies of recent closings.
         let auditors = committee.auditor_peers().filter(|_| self.front.is_some());
-        let mut peers: Vec<_> = committee.member_peers().chain(auditors).collect();
+        // Far behind, the members that it knows may all have left or changed their keys since.
+        let is_lost =
+            self.is_behind || !committee.member_peers().any(|it| self.linked.contains(&it));
+        let strangers = self.linked.iter().copied().filter(|peer| {
+            is_lost && committee.slot_of(*peer).is_none() && committee.auditor_of(*peer).is_none()
+        });
+        let mut peers: Vec<_> = committee.member_peers().chain(strangers).chain(auditors).collect();
         let asked = peers.iter().position(|peer| Some(*peer) == self.source.or(Some(self.me)));
         peers.rotate_left(asked.map_or(0, |index| index + 1));
         peers.into_iter().find(|peer| *peer != self.me && network.path(*peer).connected)
@@ -280,37 +287,4 @@ fn ask_blocks(peer: Peer, wait: bool, history: &History, network: &mut dyn Netwo
     let (configuration, epoch) = (history.committee().number, history.tip().next);
     let from = Locator::Epoch { configuration, epoch };
     Message::Query(Query::Blocks { from, wait }).send(network, peer);
-}
-
-/// Checks `block`, and recuts it to start at the tip, since replicas cut theirs differently.
-/// One that starts further on still fits if this member has voted the epochs between.
-fn fit(
-    mut block: Block,
-    history: &History,
-    sequencer: Option<&Sequencer>,
-) -> Result<Option<Fetched>, Invalid> {
-    let (committee, tip) = (history.committee(), history.tip());
-    let is_old = matches!(&block.seal, Seal::Commit(commit) if commit.tip.next <= tip.next);
-    if block.configuration != committee.number || is_old {
-        return Ok(None);
-    }
-    if block.start.next > tip.next {
-        let Some(voter) = sequencer.filter(|it| it.inbox.chain().holds(&block.start)) else {
-            return Ok(None);
-        };
-        block.filled.splice(..0, voter.filled(block.start.next));
-        block.start = tip;
-    }
-    let chain = block.chain(committee)?;
-    let next = match &block.seal {
-        Seal::Commit(commit) => commit.check_commit(committee).map(|()| None)?,
-        Seal::Closed(successor) => Some(successor.check(committee)?),
-    };
-    if next.is_some() && block.start.next <= tip.next && block.end().next < tip.next {
-        return Err(Invalid("a successor drops a committed epoch: over f players are faulty"));
-    }
-    require(tip.is_on(&chain), "a proved block forks the ledger: over f players are faulty")?;
-    block.filled.retain(|filled| filled.epoch >= tip.next);
-    block.start = tip;
-    Ok(Some(Fetched { block, next }))
 }

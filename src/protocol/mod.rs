@@ -7,6 +7,7 @@
 mod catch_up;
 mod counters;
 mod demands;
+mod fetched;
 mod front_desk;
 mod history;
 mod member;

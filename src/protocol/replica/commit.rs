@@ -10,7 +10,7 @@ use crate::format::encode;
 use crate::format::time::Time;
 use crate::ledger::Request;
 use crate::link::Network;
-use crate::protocol::catch_up::Fetched;
+use crate::protocol::fetched::Fetched;
 use crate::protocol::front_desk::Service;
 use crate::protocol::history::layouts;
 use crate::protocol::member::{Member, Turn};

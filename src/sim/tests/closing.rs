@@ -8,6 +8,7 @@ use crate::format::signed::Signed;
 use crate::master::agreement::message::{self, News};
 use crate::sim::scenario::Subject;
 use crate::sim::setup::player_key;
+use crate::sim::setup::second_key;
 use crate::wire::sequencing::Sequencing;
 
 /// Whether a message could tell anyone of `player`'s vote.
@@ -189,7 +190,7 @@ fn is_broadcast(message: &Message) -> bool {
 
 #[test]
 fn an_idle_player_that_missed_more_closings_than_the_master_keeps_gets_them_from_members() {
-    story(Setup::new(5, 1), |cluster| {
+    story(Setup { timely: false, ..Setup::new(5, 1) }, |cluster| {
         cluster.run_for(cluster.delta())?;
         cluster.embargo(0, (&hosts(0..6), &[4]), |_| true);
         cluster.order(new_shares())?;
@@ -201,5 +202,20 @@ fn an_idle_player_that_missed_more_closings_than_the_master_keeps_gets_them_from
         cluster.wait_for("its seat", |cluster| cluster.newest().number == 3)?;
         assert_eq!(cluster.newest().n(), 5);
         Ok(())
+    });
+}
+
+#[test]
+fn an_observer_catches_up_although_every_key_that_it_knows_has_changed() {
+    story(Setup { timely: false, observers: 1, ..Setup::new(1, 0) }, |cluster| {
+        cluster.embargo(0, (&hosts(0..3), &[1]), |_| true);
+        cluster.submit(0, 1, 8);
+        cluster.wait_for("the commit", |cluster| cluster.acknowledged(0) == 1)?;
+        cluster.order(Command::ChangeKey(PlayerId(0), second_key(PlayerId(0)).public()))?;
+        cluster.run_for(cluster.delta() * 5)?;
+        cluster.world.lift(0, false);
+        cluster.wait_for("the observer", |cluster| {
+            cluster.replica(1).is_some_and(|observer| observer.committee().number == 1)
+        })
     });
 }

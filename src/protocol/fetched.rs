@@ -1,0 +1,47 @@
+//! Fitting another replica's block onto this one's ledger.
+
+use super::history::History;
+use super::sequencer::Sequencer;
+use crate::format::block::{Block, Seal};
+use crate::format::configuration::Committee;
+use crate::format::{Invalid, require};
+
+/// A checked block that starts at the ledger's tip.
+pub struct Fetched {
+    pub block: Block,
+    /// The configuration that follows, if the block closes one.
+    pub next: Option<Committee>,
+}
+
+/// Checks `block`, and recuts it to start at the tip, since replicas cut theirs differently.
+/// One that starts further on still fits if this member has voted the epochs between.
+pub fn fit(
+    mut block: Block,
+    history: &History,
+    sequencer: Option<&Sequencer>,
+) -> Result<Option<Fetched>, Invalid> {
+    let (committee, tip) = (history.committee(), history.tip());
+    let is_old = matches!(&block.seal, Seal::Commit(commit) if commit.tip.next <= tip.next);
+    if block.configuration != committee.number || is_old {
+        return Ok(None);
+    }
+    if block.start.next > tip.next {
+        let Some(voter) = sequencer.filter(|it| it.inbox.chain().holds(&block.start)) else {
+            return Ok(None);
+        };
+        block.filled.splice(..0, voter.filled(block.start.next));
+        block.start = tip;
+    }
+    let chain = block.chain(committee)?;
+    let next = match &block.seal {
+        Seal::Commit(commit) => commit.check_commit(committee).map(|()| None)?,
+        Seal::Closed(successor) => Some(successor.check(committee)?),
+    };
+    if next.is_some() && block.start.next <= tip.next && block.end().next < tip.next {
+        return Err(Invalid("a successor drops a committed epoch: over f players are faulty"));
+    }
+    require(tip.is_on(&chain), "a proved block forks the ledger: over f players are faulty")?;
+    block.filled.retain(|filled| filled.epoch >= tip.next);
+    block.start = tip;
+    Ok(Some(Fetched { block, next }))
+}
