@@ -13,8 +13,8 @@ use crate::format::time::Time;
 
 /// From this round trip on, waking the others costs more than empty epochs do.
 const SLOW_ROUND_TRIP: Duration = Duration::from_millis(5);
-/// Each epoch costs every member a signature check per member.
-const PERIOD_PER_MEMBER: Duration = Duration::from_micros(750);
+/// Each epoch costs a member one signature check for every other.
+const PERIOD_PER_CHECK: Duration = Duration::from_millis(1);
 const WARM_ROUND_TRIPS: u32 = 3;
 /// A commit lags once it has taken this many delays more than its rounds. A repair takes two.
 const SPARE_DELAYS: u32 = 3;
@@ -137,7 +137,8 @@ impl Pacer {
     }
 
     fn epochs_per_delay(&self) -> u64 {
-        let affordable = (self.delay / 7).max(PERIOD_PER_MEMBER * self.committee.n() as u32);
+        let checks = (self.committee.n() as u32 - 1).max(1);
+        let affordable = (self.delay / 7).max(PERIOD_PER_CHECK * checks);
         let wanted = self.delay.div_duration_f64(self.fixed_period.unwrap_or(affordable)).round();
         let fits_window = u64::from(self.committee.window) / u64::from(self.rounds() + 1);
         (wanted as u64).min(fits_window).max(1)
