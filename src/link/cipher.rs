@@ -27,6 +27,12 @@ pub fn peek(datagram: &[u8]) -> Option<(ConnectionId, u64)> {
     Some((u32::from_le_bytes(*id), u64::from_le_bytes(*rest.first_chunk()?)))
 }
 
+/// The longest datagram up to `size` whose frames fill whole AES blocks. A part block takes two
+/// more calls into the cipher, at each end.
+pub fn whole_blocks(size: usize) -> usize {
+    size - size.saturating_sub(HEADER_BYTES + TAG_BYTES) % 16
+}
+
 struct Key {
     generation: u64,
     aead: LessSafeKey,

@@ -9,7 +9,7 @@ use crate::link::{MAX_TRAIN_BYTES, Transmit};
 /// A datagram that would wait longer than this for the rate limit is dropped.
 const QUEUE: Duration = Duration::from_millis(20);
 /// Under a rate limit, a train is cut into parts that take about this long to send.
-const PART: Duration = Duration::from_micros(500);
+const PART: Duration = Duration::from_millis(1);
 /// The most that may be on its way. Past it, trains are dropped.
 const MAX_HELD_BYTES: usize = 256 << 20;
 /// How many buffers for long trains are kept for use again.

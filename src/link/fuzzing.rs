@@ -29,7 +29,7 @@ pub fn fuzz_frames(mut input: &[u8]) -> Vec<Event> {
         let lane = if length % 2 == 0 { Lane::Urgent } else { Lane::Bulk };
         let body = vec![0; usize::from(*length) * 16].into();
         connection.send(lane, Parcel { body, ..Parcel::default() });
-        while connection.transmit(now, &mut buffer, 4, 1 << 16).is_some() {}
+        while connection.transmit(now, (&mut buffer, 4), 1 << 16, None).is_some() {}
         assert!(connection.is_over(now) || connection.due > now, "the event loop would spin");
 
         let frames;

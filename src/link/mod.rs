@@ -13,6 +13,8 @@ mod report;
 mod settings;
 #[cfg(test)]
 mod tests;
+mod throttle;
+mod turns;
 
 use std::net::{IpAddr, SocketAddr};
 

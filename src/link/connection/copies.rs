@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use super::outbound::{Lanes, Piece};
 use crate::format::time::Time;
-use crate::link::Settings;
 use crate::link::bucket::Bucket;
+use crate::link::{Lane, Settings};
 
 /// Copies are added until all of them are lost together less often than this.
 const RESIDUAL_LOSS: f64 = 5e-4;
 /// Loss is measured over half this many datagrams, or up to twice that.
 const MEMORY: f64 = 2000.0;
-/// Copies take at most this part of the link's rate, and this many bytes a second.
-const SHARE: f64 = 0.25;
+/// Copies take at most this part of a busy link's rate or of another's, and this many bytes a second.
+const BUSY_SHARE: f64 = 0.25;
+const SPARE_SHARE: f64 = 0.6;
 const MAX_RATE: f64 = 4e6;
 const BURST: f64 = 64e3;
 /// What a copy is charged besides its bytes.
@@ -58,19 +59,29 @@ impl Copies {
             self.lost *= MEMORY / 2.0 / self.judged;
             self.judged = MEMORY / 2.0;
         }
-        let loss = self.lost / self.judged.max(100.0);
+        let loss = self.loss();
         let too_few = |sends: &u8| loss.powi((*sends).into()) > RESIDUAL_LOSS;
         self.extra = (1..self.most).take_while(too_few).count() as u8;
+    }
+
+    /// The part of the recent datagrams that was lost.
+    pub fn loss(&self) -> f64 {
+        self.lost / self.judged.max(100.0)
     }
 
     pub fn are_wanted(&self) -> bool {
         self.extra > 0
     }
 
-    /// Plans the copies of a piece that is being sent, if the link's `rate` has room for them.
-    pub fn plan(&mut self, now: Time, piece: Piece, rate: f64) {
+    /// Plans the copies of a piece that is being sent, within their share of the link's `rate`.
+    pub fn plan(&mut self, now: Time, piece: Piece, rate: f64, has_room: bool) {
+        let share = match (has_room, piece.lane) {
+            (true, _) => SPARE_SHARE,
+            (false, Lane::Urgent) => BUSY_SHARE,
+            (false, Lane::Bulk) => return,
+        };
         let cost = (usize::from(self.extra) * (piece.size() + OVERHEAD)) as f64;
-        if self.bucket.refill(now, (rate * SHARE).min(MAX_RATE), BURST) >= cost {
+        if self.bucket.refill(now, (rate * share).min(MAX_RATE), BURST) >= cost {
             self.bucket.spend(cost);
             self.follow(now, piece, self.extra);
         }

@@ -1,12 +1,9 @@
 //! Measures the queue on the way out: the one-way delay above its recent least.
 
-use std::time::Duration;
-
 use super::timing::RecentMin;
 use crate::format::time::Time;
+use crate::link::throttle::BASE_PERIOD;
 
-/// The least delay is measured anew in each such period, as clocks drift.
-pub const BASE_PERIOD: Duration = Duration::from_secs(5);
 /// Acknowledgements of a steady flow are closer than this, even if one is lost.
 const PAUSE: u64 = 12_000;
 /// More jitter than single datagrams cause at a slow bottleneck.

@@ -14,13 +14,14 @@ mod mtu;
 mod outbound;
 mod pacer;
 mod receive;
+mod round;
 mod timing;
 mod transmit;
 
 use std::time::Duration;
 
 pub use liveness::SILENCE_LIMIT;
-pub use pacer::{MAX_ALLOWANCE, MIN_ALLOWANCE};
+pub use pacer::{MAX_ALLOWANCE, MIN_ALLOWANCE, Pace};
 pub use receive::Dropped;
 
 use self::arrivals::Arrivals;
@@ -36,6 +37,7 @@ use self::pacer::Pacer;
 use self::timing::RoundTrip;
 use super::cipher::{ConnectionId, Opener, Sealer};
 use super::handshake::Role;
+use super::turns::Place;
 use super::{Lane, LinkStatistics, Parcel, Path, Peer, Route, Settings, Warning};
 use crate::format::time::Time;
 
@@ -56,6 +58,9 @@ pub struct Connection {
     pub due: Time,
     pub totals: LinkStatistics,
     pub role: Role,
+    pub congestion: Congestion,
+    pub bulk_bytes_sent: usize,
+    pub place: Place,
     route: Route,
     sealer: Sealer,
     opener: Opener,
@@ -71,7 +76,6 @@ pub struct Connection {
     ping_wanted: bool,
     reorder_window: Duration,
     round_trip: RoundTrip,
-    congestion: Congestion,
     pacer: Pacer,
     copies: Copies,
     mtu: Mtu,
@@ -97,12 +101,14 @@ impl Connection {
             arrivals: Arrivals::default(),
             inbound: [Inbound::new(receiving.urgent.open), Inbound::new(receiving.bulk.open)],
             bulk_received_at: Time::ZERO,
+            bulk_bytes_sent: 0,
+            place: Place::default(),
             lanes: Lanes::new(sending),
             flight: Flight::default(),
             // It proves the keys to the other end, and measures the round trip.
             ping_wanted: true,
             reorder_window: settings.reorder_window,
-            round_trip: RoundTrip::default(),
+            round_trip: RoundTrip::new(session.role),
             congestion: Congestion::new(now),
             pacer: Pacer::new(),
             copies: Copies::new(settings),
@@ -137,15 +143,6 @@ impl Connection {
     pub fn is_sending_bulk(&self, now: Time) -> bool {
         let at = self.bulk_received_at;
         at != Time::ZERO && now.since(at) < Duration::from_secs(1)
-    }
-
-    /// The link's rate, if it competes for a bottleneck.
-    pub fn contended_rate(&self, now: Time) -> Option<f64> {
-        self.congestion.contended_rate(now)
-    }
-
-    pub fn set_fair_rate(&mut self, rate: f64) {
-        self.congestion.fair_rate = rate;
     }
 
     /// Whether the peer has left so much unanswered that it may have restarted.

@@ -2,19 +2,22 @@
 
 use std::time::Duration;
 
-use super::congestion::Congestion;
 use crate::format::time::Time;
 use crate::link::MAX_TRAIN_BYTES;
 use crate::link::bucket::Bucket;
+use crate::link::throttle::Throttle;
 
 /// The least and the most of a receiver's socket buffer that one sender is allowed.
 pub const MIN_ALLOWANCE: u32 = 8 << 10;
 pub const MAX_ALLOWANCE: u32 = 2 << 20;
 const FIRST_ALLOWANCE: u32 = 32 << 10;
 
-/// How many seconds of the rate may leave at once.
+/// How many seconds of the rate are worth a wake-up, and how many may leave at once.
+const QUANTUM: f64 = 0.002;
 const BURST: f64 = 0.004;
 const LATE_BURST: f64 = 0.012;
+/// A sender that was held back longer ago than this has been idle since, not late.
+const LATEST: Duration = Duration::from_millis(25);
 
 /// The limits of one moment, in bytes.
 #[derive(Clone, Copy)]
@@ -33,19 +36,72 @@ impl Budget {
     }
 }
 
-pub struct Pacer {
+/// Spreads bytes over time at a throttle's rate.
+pub struct Pace {
     bucket: Bucket,
     rate: f64,
+    burst: f64,
+    tokens: f64,
+    refilled_at: Time,
+    /// When data was last left waiting.
+    pub held_back_at: Option<Time>,
+}
+
+impl Pace {
+    pub fn new() -> Pace {
+        Pace {
+            bucket: Bucket::FULL,
+            rate: 1.0,
+            burst: 0.0,
+            tokens: 0.0,
+            refilled_at: Time::ZERO,
+            held_back_at: None,
+        }
+    }
+
+    pub fn refill(&mut self, now: Time, throttle: &Throttle) {
+        self.rate = throttle.rate(now);
+        // A sender that had data and was woken late may make up for it: its queue has drained.
+        let was_waiting = self.held_back_at.is_some_and(|at| now.since(at) < LATEST);
+        self.refilled_at = now;
+        let span = if was_waiting { LATE_BURST } else { BURST };
+        self.burst = match throttle.has_bottleneck() {
+            true => (self.rate * span).max(3000.0),
+            false => (self.rate * span.max(2.0 * BURST)).max(128e3),
+        };
+        self.tokens = self.bucket.refill(now, self.rate, self.burst);
+    }
+
+    pub fn spend(&mut self, bytes: usize) {
+        self.bucket.spend(bytes as f64);
+    }
+
+    pub fn hold_back(&mut self) {
+        self.held_back_at = Some(self.refilled_at);
+    }
+
+    /// When there will be this many tokens.
+    pub fn release_time(&self, tokens: f64) -> Time {
+        self.bucket.reaches(tokens, self.rate)
+    }
+
+    /// As of the last refill.
+    pub fn budget(&self) -> Budget {
+        let quantum = (self.rate * QUANTUM).min(MAX_TRAIN_BYTES as f64);
+        Budget { tokens: self.tokens, room: f64::MAX, quantum }
+    }
+}
+
+pub struct Pacer {
+    pub pace: Pace,
     allowance: f64,
     pub window: f64,
-    /// Whether data was left waiting when the link last stopped sending.
-    pub backlogged: bool,
 }
 
 impl Pacer {
     pub fn new() -> Pacer {
         let allowance = FIRST_ALLOWANCE.into();
-        Pacer { bucket: Bucket::FULL, rate: 1.0, allowance, window: allowance, backlogged: false }
+        Pacer { pace: Pace::new(), allowance, window: allowance }
     }
 
     pub fn set_allowance(&mut self, allowance: u32) {
@@ -55,34 +111,22 @@ impl Pacer {
     pub fn budget(
         &mut self,
         now: Time,
-        congestion: &Congestion,
+        throttle: &Throttle,
         min_rtt: Duration,
         in_flight: usize,
     ) -> Budget {
-        self.rate = congestion.rate(now);
-        // A sender that had data and was woken late may make up for it: its queue has drained.
-        let span = if self.backlogged { LATE_BURST } else { BURST };
-        let burst = match congestion.has_bottleneck() {
-            true => (self.rate * span).max(3000.0),
-            false => (self.rate * span.max(2.0 * BURST)).max(128e3),
-        };
-        let tokens = self.bucket.refill(now, self.rate, burst);
-
+        self.pace.refill(now, throttle);
+        let Pace { rate, burst, .. } = self.pace;
         // What is not on the wire is in the receiver's buffer. A short round trip is all host.
         let round_trip = min_rtt.as_secs_f64();
-        let receivable = self.allowance + self.rate * (round_trip - 0.001).max(0.0);
-        self.window = receivable.min(burst + self.rate * (2.0 * round_trip + 0.05));
+        let receivable = self.allowance + rate * (round_trip - 0.001).max(0.0);
+        self.window = receivable.min(burst + rate * (2.0 * round_trip + 0.05));
 
-        let quantum = (self.rate * 0.001).min(self.window / 2.0).min(MAX_TRAIN_BYTES as f64);
-        Budget { tokens, room: self.window - in_flight as f64, quantum }
-    }
-
-    pub fn spend(&mut self, bytes: usize) {
-        self.bucket.spend(bytes as f64);
-    }
-
-    /// When there will be this many tokens.
-    pub fn release_time(&self, tokens: f64) -> Time {
-        self.bucket.reaches(tokens, self.rate)
+        let Budget { tokens, quantum, .. } = self.pace.budget();
+        Budget {
+            tokens,
+            room: self.window - in_flight as f64,
+            quantum: quantum.min(self.window / 2.0),
+        }
     }
 }

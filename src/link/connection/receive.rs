@@ -110,7 +110,7 @@ impl Connection {
         self.congestion.on_arrived(arrived);
         if let Some(sent_at) = sent_at {
             self.round_trip.update(now, now.since(sent_at), ack.delay);
-            self.congestion.on_sample(now, sent_at, ack.arrived_at);
+            self.congestion.on_sample(now, (sent_at, ack.arrived_at), self.copies.loss());
         }
         Ok(())
     }

@@ -3,8 +3,11 @@
 use std::time::Duration;
 
 use crate::format::time::Time;
+use crate::link::handshake::Role;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
+/// A client and its server answer each other within this long, unless they are idle.
+const CLIENT_PATIENCE: Duration = Duration::from_millis(20);
 /// The wait for an acknowledgement before any round trip is known.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 /// A longer route shows in the least round trip after one or two of these.
@@ -38,11 +41,17 @@ pub struct RoundTrip {
     pub smoothed: Duration,
     /// How long an acknowledgement may wait for a datagram to take it along.
     pub ack_patience: Duration,
+    least_patience: Duration,
     variation: Duration,
     recent: RecentMin<Duration>,
 }
 
 impl RoundTrip {
+    pub fn new(role: Role) -> RoundTrip {
+        let least_patience = if role == Role::Client { CLIENT_PATIENCE } else { MILLISECOND };
+        RoundTrip { least_patience, ..RoundTrip::default() }
+    }
+
     /// Takes the time to an acknowledgement, and the part that the peer says it held that back.
     pub fn update(&mut self, now: Time, elapsed: Duration, held: Duration) {
         let sample = elapsed.saturating_sub(held).max(Duration::from_micros(1));
@@ -52,7 +61,7 @@ impl RoundTrip {
         self.min = self.recent.update(now, MIN_RTT_PERIOD, sample);
         self.variation = (self.variation * 3 + self.smoothed.abs_diff(sample)) / 4;
         self.smoothed = (self.smoothed * 7 + sample) / 8;
-        self.ack_patience = (self.min / 8).clamp(MILLISECOND, 5 * MILLISECOND);
+        self.ack_patience = (self.min / 8).min(5 * MILLISECOND).max(self.least_patience);
     }
 
     /// How long after a datagram its acknowledgement is overdue.

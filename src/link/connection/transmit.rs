@@ -3,9 +3,9 @@
 use super::Connection;
 use super::frame::Writer;
 use super::outbound::Piece;
-use super::pacer::Budget;
+use super::pacer::{Budget, Pace};
 use crate::format::time::Time;
-use crate::link::cipher::{HEADER_BYTES, TAG_BYTES};
+use crate::link::cipher::{HEADER_BYTES, TAG_BYTES, whole_blocks};
 use crate::link::handshake::Role;
 use crate::link::{Lane, Transmit};
 
@@ -21,6 +21,7 @@ struct Permit {
     /// The bytes left of the budget.
     bytes: f64,
     bulk: bool,
+    shares_uplink: bool,
     /// Whether to send the oldest unacknowledged bytes again.
     probe: bool,
 }
@@ -39,9 +40,9 @@ impl Connection {
     pub fn transmit(
         &mut self,
         now: Time,
-        buffer: &mut [u8],
-        max_segments: usize,
+        (buffer, max_segments): (&mut [u8], usize),
         allowance: u32,
+        uplink: Option<&mut Pace>,
     ) -> Option<Transmit> {
         self.detect_losses(now);
         if let Some(mtu) = self.mtu.take_trial(now, self.round_trip.timeout()) {
@@ -49,13 +50,16 @@ impl Connection {
             self.write_trial(now, &mut buffer[..size]);
             return Some(self.train(size, size));
         }
-        let budget =
-            self.pacer.budget(now, &self.congestion, self.round_trip.min, self.flight.bytes);
-        let bulk = budget.bytes() >= self.threshold(Lane::Bulk, &budget);
-        let probe = self.start_probe(now);
-        let mut permit = Permit { now, allowance, bytes: budget.bytes(), bulk, probe };
+        let (throttle, in_flight) = (&self.congestion.throttle, self.flight.bytes);
+        let budget = self.pacer.budget(now, throttle, self.round_trip.min, in_flight);
+        let shared = uplink.as_deref().map(Pace::budget);
+        let bulk = shared.iter().chain([&budget]).all(|it| self.suffices(Lane::Bulk, it));
+        // On a shared uplink a turn is one quantum, so that the other links get theirs.
+        let bytes = shared.map_or(f64::MAX, |it| it.tokens.min(it.quantum)).min(budget.bytes());
+        let (probe, shares_uplink) = (self.start_probe(now), shared.is_some());
+        let mut permit = Permit { now, allowance, bytes, bulk, shares_uplink, probe };
 
-        let full = self.datagram_size(self.mtu.current, buffer);
+        let full = whole_blocks(self.datagram_size(self.mtu.current, buffer));
         let mut size = 0;
         for datagram in buffer.chunks_exact_mut(full).take(max_segments) {
             let length = self.write_datagram(permit, datagram);
@@ -66,8 +70,11 @@ impl Connection {
             }
         }
         if size == 0 {
-            self.due = self.next_due(now, allowance, &budget);
+            self.due = self.next_due(now, allowance, &budget, uplink);
             return None;
+        }
+        if let Some(pace) = uplink {
+            pace.spend(self.flight.bytes - in_flight);
         }
         Some(self.train(size, full.min(size)))
     }
@@ -87,6 +94,10 @@ impl Connection {
     fn train(&self, size: usize, segment_size: usize) -> Transmit {
         let to_client = self.role == Role::Client;
         Transmit { route: self.route, size, segment_size, to_client }
+    }
+
+    fn suffices(&self, lane: Lane, budget: &Budget) -> bool {
+        budget.bytes() >= self.threshold(lane, budget)
     }
 
     /// The budget from which a lane sends.
@@ -159,9 +170,11 @@ impl Connection {
                     break;
                 };
                 self.write_piece(piece, false, writer);
-                if self.copies.are_wanted() && (lane == Lane::Urgent || self.congestion.has_room())
-                {
-                    self.copies.plan(permit.now, piece, self.congestion.rate(permit.now));
+                self.bulk_bytes_sent += if lane == Lane::Bulk { piece.size() } else { 0 };
+                if self.copies.are_wanted() {
+                    let has_room = !permit.shares_uplink && self.congestion.has_room();
+                    let rate = self.congestion.throttle.rate(permit.now);
+                    self.copies.plan(permit.now, piece, rate, has_room);
                 }
             }
         }
@@ -196,23 +209,36 @@ impl Connection {
         self.sealer.seal(self.flight.next_number(), datagram);
         self.flight.launch(now, if needs_ack { datagram.len() } else { 0 });
         if needs_ack {
-            self.pacer.spend(datagram.len());
+            self.pacer.pace.spend(datagram.len());
             self.liveness.on_sent(now);
         }
         self.totals.datagrams_sent += 1;
         self.totals.bytes_sent += datagram.len() as u64;
     }
 
-    fn next_due(&mut self, now: Time, allowance: u32, budget: &Budget) -> Time {
+    fn next_due(
+        &mut self,
+        now: Time,
+        allowance: u32,
+        budget: &Budget,
+        mut uplink: Option<&mut Pace>,
+    ) -> Time {
         self.copies.prune(&self.lanes);
-        self.pacer.backlogged = self.has_urgent() || self.lanes[Lane::Bulk].has_work();
-        if self.pacer.backlogged {
-            self.congestion.on_limited();
+        for lane in [Lane::Urgent, Lane::Bulk] {
+            if self.lanes[lane].has_work() {
+                match &mut uplink {
+                    Some(pace) if self.suffices(lane, budget) => pace.hold_back(),
+                    _ => {
+                        self.pacer.pace.hold_back();
+                        self.congestion.on_limited();
+                    }
+                }
+            }
         }
         let timeout = self.round_trip.timeout();
         let timers = [
-            self.release_time(Lane::Urgent, budget),
-            self.release_time(Lane::Bulk, budget),
+            self.release_time(Lane::Urgent, budget, uplink.as_deref()),
+            self.release_time(Lane::Bulk, budget, uplink.as_deref()),
             self.arrivals.deadline(allowance),
             self.flight.loss_deadline(self.reorder_window),
             self.copies.deadline(),
@@ -224,10 +250,11 @@ impl Connection {
     }
 
     /// When a lane that is held back may go on, unless it waits for acknowledgements.
-    fn release_time(&self, lane: Lane, budget: &Budget) -> Option<Time> {
+    fn release_time(&self, lane: Lane, budget: &Budget, uplink: Option<&Pace>) -> Option<Time> {
         let threshold = self.threshold(lane, budget);
+        let shared = uplink.map(|pace| pace.release_time(self.threshold(lane, &pace.budget())));
         (self.lanes[lane].has_work() && budget.room >= threshold)
-            .then(|| self.pacer.release_time(threshold))
+            .then(|| self.pacer.pace.release_time(threshold).max(shared.unwrap_or_default()))
     }
 }
 

@@ -4,6 +4,7 @@ mod dial;
 mod gate;
 mod opening;
 mod sending;
+mod uplink;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
@@ -11,10 +12,12 @@ use std::net::SocketAddr;
 use self::dial::{Dial, Target};
 use self::gate::Gate;
 use self::sending::Allowances;
+use self::uplink::Uplink;
 use super::cipher::{self, ConnectionId};
 use super::connection::{Connection, Dropped};
 use super::handshake::{HELLO, Identity, Role, WELCOME};
 use super::report::Warnings;
+use super::turns::Turns;
 use super::{Event, Lane, LinkStatistics, Network, Parcel, Path, Peer, Route};
 use super::{Settings, Statistics, Warning};
 use crate::format::crypto::{LinkKey, SecretKey};
@@ -56,11 +59,12 @@ pub struct Endpoint {
     letters: VecDeque<Letter>,
     /// The connections that are still to be served in this round.
     round: VecDeque<ConnectionId>,
-    reversed: bool,
+    turns: Turns,
     receive_buffer: usize,
     /// Each sender's share of the receive buffer.
     allowances: Allowances,
     shared_out_at: Time,
+    uplink: Uplink,
 
     events: VecDeque<Event>,
     warnings: Warnings,
@@ -82,10 +86,11 @@ impl Endpoint {
             ids: BTreeMap::new(),
             letters: VecDeque::new(),
             round: VecDeque::new(),
-            reversed: false,
+            turns: Turns::default(),
             receive_buffer: DEFAULT_RECEIVE_BUFFER,
             allowances: Allowances::new(DEFAULT_RECEIVE_BUFFER, 0, 0),
             shared_out_at: Time::ZERO,
+            uplink: Uplink::default(),
             events: VecDeque::new(),
             warnings: Warnings::default(),
             totals: Statistics::default(),

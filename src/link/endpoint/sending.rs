@@ -87,19 +87,14 @@ impl Endpoint {
     /// Returns whether there is anything to do.
     fn start_round(&mut self, now: Time) -> bool {
         self.send_hellos(now);
-        let due = || self.connections.iter().filter(|(_, connection)| connection.due <= now);
-        // The order flips, so that no peer is always last in a queue that overflows.
-        self.reversed = !self.reversed;
-        for urgent in [!self.reversed, self.reversed] {
-            let chosen = due().filter(|(_, connection)| connection.has_urgent() == urgent);
-            self.round.extend(chosen.map(|(id, _)| *id));
-        }
-        if self.reversed {
-            self.round.make_contiguous().reverse();
-        }
+        let due = self.connections.iter().filter(|(_, connection)| connection.due <= now);
+        self.round.extend(due.map(|(id, _)| *id));
         if now.since(self.shared_out_at) >= SHARING_INTERVAL {
             self.share_out(now);
         }
+        self.round.make_contiguous().sort_unstable_by_key(|id| {
+            self.connections.get(id).map(|link| (!link.has_urgent(), link.place.rank))
+        });
         !(self.round.is_empty() && self.letters.is_empty())
     }
 
@@ -110,9 +105,21 @@ impl Endpoint {
         let nodes = senders.clone().filter(|link| matches!(link.peer, Peer::Node(_))).count();
         self.allowances = Allowances::new(self.receive_buffer, nodes, senders.count() - nodes);
 
-        let rates = || self.connections.values().filter_map(|link| link.contended_rate(now));
+        let rates = || {
+            self.connections
+                .values()
+                .filter_map(|link| link.congestion.throttle.contended_rate(now))
+        };
         let fair_rate = rates().sum::<f64>() / rates().count().max(1) as f64;
-        self.connections.values_mut().for_each(|link| link.set_fair_rate(fair_rate));
+        self.connections
+            .values_mut()
+            .for_each(|link| link.congestion.throttle.fair_rate = fair_rate);
+        let to_nodes = self.connections.values().filter(|link| link.role == Role::Node);
+        self.turns.note_backlogs(to_nodes.map(|link| link.path().unsent));
+        if self.uplink.is_round_over(now) {
+            let links = self.connections.values_mut().map(Box::as_mut);
+            self.uplink.end_round(now, links.filter(|link| link.role == Role::Node));
+        }
     }
 
     fn send_hellos(&mut self, now: Time) {
@@ -140,7 +147,13 @@ impl Endpoint {
             self.expire(now, peer);
             return None;
         }
-        let transmit = connection.transmit(now, buffer, max_segments, self.allowances.of(peer));
+        let (allowance, sent) = (self.allowances.of(peer), connection.bulk_bytes_sent);
+        let uplink = self.uplink.pace(now).filter(|_| connection.role == Role::Node);
+        let transmit = connection.transmit(now, (buffer, max_segments), allowance, uplink);
+        if connection.bulk_bytes_sent > sent {
+            let unsent = connection.path().unsent;
+            self.turns.take(now, &mut connection.place, unsent);
+        }
         if let Some(warning) = connection.take_warning() {
             self.warnings.push(now, warning);
         }

@@ -60,7 +60,7 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn datagrams_fill_the_mtu_of_either_ip_version_and_show_no_plain_text() {
-    for (ipv6, largest) in [(false, 1472), (true, 1452)] {
+    for (ipv6, largest) in [(false, 1469), (true, 1437)] {
         let mut lab = Lab::new(2, wan(0.0), Settings::default(), 1);
         for host in lab.hosts.iter_mut().filter(|_| ipv6) {
             host.address.set_ip(Ipv6Addr::LOCALHOST.into());

@@ -63,9 +63,42 @@ fn three_links_fill_a_shared_uplink_evenly_and_random_loss_does_not_slow_them() 
     for loss in [0.0, 0.01, 0.05] {
         let mut lab = Lab::mesh(4, limited(100, wan(loss)), Settings::default(), 1);
         let outcome = saturate(&mut lab, 1, 1000, 1500);
-        assert!(outcome.total > 92.0 * (1.0 - loss) && outcome.least > 20.0, "{outcome:?}");
+        assert!(
+            outcome.total > 92.0 * (1.0 - loss) && outcome.least > 0.3 * outcome.total,
+            "{outcome:?}"
+        );
         assert!(outcome.lost < loss + 0.01 && outcome.round_trip < ms(54), "{outcome:?}");
     }
+}
+
+#[test]
+fn a_link_that_starts_late_on_a_full_uplink_gets_its_share_at_once() {
+    let mut lab = Lab::mesh(5, limited(20, wan(0.0)), Settings::default(), 1);
+    (1..4).for_each(|to| lab.send(0, to, Lane::Bulk, vec![0; 4 << 20]));
+    lab.run(ms(2000));
+    // A quarter of the uplink carries this in 0.4 s, and it may get no more than that.
+    let took = lab.deliver(0, 4, vec![0; 240_000]);
+    assert!((ms(400)..ms(800)).contains(&took), "{took:?}");
+}
+
+#[test]
+fn a_link_that_has_fallen_behind_draws_level() {
+    let mut lab = Lab::mesh(4, limited(20, wan(0.0)), Settings::default(), 1);
+    saturate(&mut lab, 1, 1500, 100);
+    lab.send(0, 1, Lane::Bulk, vec![0; 300_000]);
+    (1..4).for_each(|to| lab.send(0, to, Lane::Bulk, vec![0; 1 << 20]));
+    lab.run(ms(1500));
+    let unsent: Vec<_> = (1..4).map(|to| lab.path(0, to).unsent).collect();
+    assert!(unsent.iter().all(|it| *it > 0 && it.abs_diff(unsent[0]) < 40_000), "{unsent:?}");
+}
+
+#[test]
+fn a_peer_that_loses_much_takes_at_most_half_the_uplink_from_two_others() {
+    let mut lab = Lab::mesh(4, limited(20, wan(0.0)), Settings::default(), 1);
+    lab.hosts[3].socket_bytes = 2304;
+    lab.stalls = Some((ms(3), fastrand::Rng::with_seed(1)));
+    let outcome = saturate(&mut lab, 1, 2000, 2000);
+    assert!(lab.hosts[3].overflows > 100 && outcome.total - outcome.least > 9.5, "{outcome:?}");
 }
 
 #[test]
@@ -136,7 +169,7 @@ fn a_long_fat_path_is_filled_within_eight_round_trips() {
     let mut lab = Lab::pair(wan(0.0));
     let outcome = saturate(&mut lab, 1, 280, 40);
     assert!(outcome.total > 1000.0 && outcome.lost == 0.0, "{outcome:?}");
-    assert_eq!(lab.longest_train, 44 * 1472);
+    assert_eq!(lab.longest_train, 44 * 1469);
 }
 
 #[test]
@@ -197,6 +230,14 @@ fn on_a_lossy_link_with_room_a_loss_costs_no_round_trip() {
         assert!(p99(3) <= ms(23), "{:?}", p99(3));
         assert!((ms(60)..ms(170)).contains(&p99(1)), "{:?}", p99(1));
     }
+}
+
+#[test]
+fn heavy_random_loss_is_not_taken_for_an_overflow() {
+    let mut lab = Lab::pair(Emulation { jitter: ms(2), ..wan(0.1) });
+    latencies(&mut lab, 2000, 3, 500);
+    let times = latencies(&mut lab, 2000, 3, 3000);
+    assert!(times[2900] < ms(40), "{:?}", times[2900]);
 }
 
 #[test]
