@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Interest, Poll, Token};
 
+use super::alarm::Alarm;
 use super::timer::Timer;
 use super::{Socket, Waker};
 use crate::format::time::Time;
@@ -12,12 +13,15 @@ use crate::link::{Emulation, Emulator, Endpoint, MAX_TRAIN_BYTES, Node};
 
 const SOCKET: Token = Token(0);
 const WAKER: Token = Token(1);
+const ALARM: Token = Token(2);
 
 /// A turn stops receiving after this many system calls or bytes, so that a flood starves nothing.
 const MAX_RECEIVES: usize = 16;
 const MAX_RECEIVED_BYTES: usize = 1 << 20;
 /// A turn stops sending after this many bytes, so that the receive buffer does not overflow.
 const MAX_SENT_BYTES: usize = 1 << 20;
+/// A shorter sleep is pacing, and too frequent to be worth waking the timer thread for.
+const SHORT_SLEEP: Duration = Duration::from_millis(25);
 /// No sleep is longer, so that a deadline at the end of time overflows nothing.
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
@@ -30,6 +34,7 @@ pub struct EventLoop {
     events: Events,
     waker: Waker,
     timer: Timer,
+    alarm: Alarm,
     start: Instant,
     /// Where the endpoint seals each train.
     outbox: Vec<u8>,
@@ -53,8 +58,9 @@ impl EventLoop {
             endpoint,
             emulator: (!emulation.is_perfect())
                 .then(|| Emulator::new(emulation, fastrand::u64(..))),
+            alarm: Alarm::new(poll.registry(), ALARM)?,
             poll,
-            events: Events::with_capacity(2),
+            events: Events::with_capacity(3),
             timer: Timer::start(waker.clone())?,
             waker,
             start: Instant::now(),
@@ -115,9 +121,13 @@ impl EventLoop {
         self.unread = true;
         match pause {
             Some(Duration::ZERO) => return Ok(()),
-            Some(pause) => self.timer.wake_by(instant, instant + pause.min(LONGEST_SLEEP)),
-            None => {}
+            Some(pause) if pause > SHORT_SLEEP => {
+                self.timer.wake_by(instant, instant + pause.min(LONGEST_SLEEP));
+            }
+            _ => {}
         }
+        let short = pause.filter(|pause| *pause <= SHORT_SLEEP);
+        self.alarm.set(instant, short.map(|pause| instant + pause))?;
         self.watch_for_room()?;
         match self.waker.unless_woken(|| self.poll.poll(&mut self.events, None)) {
             Some(Ok(())) => self.unread = self.events.iter().any(|event| event.token() == SOCKET),

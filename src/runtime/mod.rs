@@ -1,5 +1,6 @@
 //! What turns the state machines into processes: sockets, threads, signals and children.
 
+mod alarm;
 mod event_loop;
 mod metrics;
 mod ports;

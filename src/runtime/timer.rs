@@ -1,4 +1,4 @@
-//! The timer thread. A poll's own timeout counts whole milliseconds, too coarse for pacing.
+//! The timer thread, which wakes a loop that has heard nothing, so that it repairs.
 
 use std::io;
 use std::thread::{self, Thread};
