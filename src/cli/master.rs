@@ -24,7 +24,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let cluster = Cluster::load(&args.serving.config)?;
+    let cluster = Cluster::load(&args.serving.site.config)?;
     let host = cluster.auditor(args.name.as_deref())?;
     let _named = tracing::error_span!("auditor", id = %host.name).entered();
     let (key, directory, server) = args.serving.open(&cluster, host)?;

@@ -35,6 +35,7 @@ mod bench;
 mod pbft;
 mod plot;
 mod sim;
+mod site;
 
 use std::process::ExitCode;
 

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
+use super::site::Site;
 use super::{note, print, usage};
 use crate::config::{Cluster, Role};
 use crate::format::ids::LedgerId;
@@ -18,25 +19,21 @@ use crate::ledger::{DataDirectory, Fault};
 #[command(after_help = "Example:\n  fl rejoin --config ledger/cluster.toml --name p2\n  \
     fl-replica --config ledger/cluster.toml --name p2")]
 pub struct Args {
-    /// The ledger's cluster.toml
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    site: Site,
     /// The player, observer or auditor that lost its disk
     #[arg(long)]
     name: String,
-    /// Its data directory [default: data/NAME beside cluster.toml]
-    #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
     /// Replace a directory that looks intact, such as one restored from a backup
     #[arg(long)]
     force: bool,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let cluster = Cluster::load(&args.config)?;
+    let cluster = Cluster::load(&args.site.config)?;
     let host = cluster.host(&args.name)?;
     let (ledger, name) = (cluster.genesis.ledger, &host.name);
-    let path = args.data.clone().unwrap_or_else(|| cluster.directory.data(name));
+    let path = args.site.data_path(&cluster, host);
     if fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()) {
         check_replaceable(&path, ledger, &args)?;
         note(format_args!("moved the old directory to {}", move_aside(&path)?.display()));
@@ -57,7 +54,7 @@ fn check_replaceable(path: &Path, ledger: LedgerId, args: &Args) -> anyhow::Resu
     let doubt = match opened.and_then(|directory| directory.store().map(drop)) {
         Ok(()) => "is intact, so the replica can start from it",
         // A path that was typed by hand may be anything at all.
-        Err(error) if matches!(error.fault, Fault::Wiped) && args.data.is_some() => {
+        Err(error) if matches!(error.fault, Fault::Wiped) && args.site.data.is_some() => {
             "holds files, but is no data directory"
         }
         Err(error) => match error.fault {

@@ -1,8 +1,7 @@
 //! `fl repair`
 
-use std::path::PathBuf;
-
 use super::print;
+use super::site::Site;
 use super::verify::progress_bar;
 use crate::config::Cluster;
 use crate::ledger::audit::Audit;
@@ -17,21 +16,17 @@ use crate::proof::LedgerCheck;
 #[command(after_help = "Example:\n  fl repair --config ledger/cluster.toml --name p2\n  \
     fl-replica --config ledger/cluster.toml --name p2")]
 pub struct Args {
-    /// The ledger's cluster.toml
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    #[command(flatten)]
+    site: Site,
     /// The player, observer or auditor whose directory is damaged
     #[arg(long)]
     name: String,
-    /// Its data directory [default: data/NAME beside cluster.toml]
-    #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let cluster = Cluster::load(&args.config)?;
-    let name = &cluster.auditor(Some(&args.name)).or_else(|_| cluster.replica(&args.name))?.name;
-    let path = args.data.unwrap_or_else(|| cluster.directory.data(name));
+    let cluster = Cluster::load(&args.site.config)?;
+    let host = cluster.host(&args.name)?;
+    let (name, path) = (&host.name, args.site.data_path(&cluster, host));
     let directory = DataDirectory::open(&path, cluster.genesis.ledger, name)?;
     let bytes = Audit::open(Files::read_only(&path)).and_then(|mut audit| audit.bytes());
     let bar = progress_bar(bytes.map_err(|fault| fault.within(&path))?);

@@ -46,7 +46,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let cluster = Cluster::load(&args.serving.config)?;
+    let cluster = Cluster::load(&args.serving.site.config)?;
     let host = cluster.replica(&args.name)?;
     let _named = tracing::error_span!("replica", id = %host.name).entered();
     let (key, directory, server) = args.serving.open(&cluster, host)?;

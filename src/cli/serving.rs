@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use core_affinity::CoreId;
 
+use super::site::Site;
 use crate::config::{Cluster, Host};
 use crate::format::crypto::SecretKey;
 use crate::ledger::DataDirectory;
@@ -13,15 +14,11 @@ use crate::runtime::Server;
 
 #[derive(clap::Args)]
 pub struct Serving {
-    /// The cluster's cluster.toml, which is read again when it changes and on SIGHUP
-    #[arg(long, value_name = "FILE")]
-    pub config: PathBuf,
+    #[command(flatten)]
+    pub site: Site,
     /// The private key [default: the listed one in keys/ beside cluster.toml]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
-    /// The data directory [default: data/NAME beside cluster.toml]
-    #[arg(long, value_name = "DIR")]
-    data: Option<PathBuf>,
     /// Keep the event loop on this CPU core
     #[arg(long, value_name = "CORE", value_parser = core)]
     pub pin: Option<CoreId>,
@@ -38,7 +35,7 @@ impl Serving {
         host: &Host,
     ) -> Result<(SecretKey, DataDirectory, Server)> {
         let key = cluster.host_key(host, self.key.as_deref())?;
-        let data = self.data.clone().unwrap_or_else(|| cluster.directory.data(&host.name));
+        let data = self.site.data_path(cluster, host);
         let directory = DataDirectory::open(&data, cluster.genesis.ledger, &host.name)?;
         let server = Server::bind(cluster, host, &key, self.metrics)?;
         Ok((key, directory, server))
