@@ -30,6 +30,15 @@ pub enum Seal {
     Closed(Arc<Successor>),
 }
 
+impl Seal {
+    pub fn end(&self) -> Tip {
+        match self {
+            Seal::Commit(certificate) => certificate.tip,
+            Seal::Closed(successor) => successor.succession.configuration.base,
+        }
+    }
+}
+
 /// The epochs from `start` to the seal's tip. Those that are not listed are empty.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Block {
@@ -41,10 +50,7 @@ pub struct Block {
 
 impl Block {
     pub fn end(&self) -> Tip {
-        match &self.seal {
-            Seal::Commit(certificate) => certificate.tip,
-            Seal::Closed(successor) => successor.succession.configuration.base,
-        }
+        self.seal.end()
     }
 
     /// Every batch that has a body, as (epoch, slot, digest).

@@ -1,6 +1,6 @@
 //! The findings against one configuration, and the auditors' records that add up to more.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::format::closing::{MAX_FINDINGS_BYTES, apply_findings};
 use crate::format::configuration::{Committee, Standing};
@@ -98,10 +98,24 @@ impl Docket {
 
     /// As many findings as one successor can carry.
     pub fn findings(&self) -> Vec<Finding> {
-        let mut room = MAX_FINDINGS_BYTES - size_of::<u32>();
-        let fitting = self.findings.values().filter(|finding| {
-            room.checked_sub(encode(finding).len()).map(|left| room = left).is_some()
-        });
-        fitting.cloned().collect()
+        fitting(&self.committee, self.findings.values())
     }
+}
+
+/// One finding for each topic. The smallest go first, so that bulky evidence crowds out no other.
+pub fn fitting<'a>(
+    committee: &Committee,
+    findings: impl Iterator<Item = &'a Finding>,
+) -> Vec<Finding> {
+    let mut by_size: Vec<_> = findings.map(|finding| (encode(finding).len(), finding)).collect();
+    by_size.sort_by_key(|(size, _)| *size);
+    let (mut fitting, mut topics) = (Vec::new(), BTreeSet::new());
+    let mut room = MAX_FINDINGS_BYTES - encode(&fitting).len();
+    for (size, finding) in by_size {
+        if size <= room && finding.check(committee).is_ok_and(|topic| topics.insert(topic)) {
+            fitting.push(finding.clone());
+            room -= size;
+        }
+    }
+    fitting
 }

@@ -13,7 +13,7 @@ use crate::format::{Invalid, encode, require};
 use crate::link::{Lane, Network, Parcel, Peer};
 
 /// A message longer than this waits its turn on the bulk lane.
-const MAX_URGENT_BYTES: usize = 16 << 10;
+const MAX_SMALL_MESSAGE_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Message {
@@ -45,7 +45,7 @@ impl Message {
         // A demand must not overtake the prerequisites sent before it.
         let ordered = matches!(self, Message::Oversight(_, oversight::Oversight::Demand(_)));
         let body = self.tail().map(std::mem::take);
-        let bulk = ordered || body.is_some() || head.len() > MAX_URGENT_BYTES;
+        let bulk = ordered || body.is_some() || head.len() > MAX_SMALL_MESSAGE_BYTES;
         let lane = if bulk { Lane::Bulk } else { Lane::Urgent };
         (lane, Parcel { head, body: body.unwrap_or_default() })
     }

@@ -1,20 +1,19 @@
 //! From what the auditors broadcast in an attempt to the one closing that it proposes.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::ballot::Phase;
-use crate::format::closing::{Closing, MAX_FINDINGS_BYTES, apply_findings};
+use crate::format::closing::{Closing, apply_findings};
 use crate::format::configuration::Committee;
 use crate::format::crypto::Hash;
-use crate::format::encode;
-use crate::format::finding::Finding;
 use crate::format::ids::AuditorId;
 use crate::format::succession::{Endorsement, check_quorum};
+use crate::master::docket::fitting;
 
 /// A valid closing, with the hash of the successor that follows from it.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -88,22 +87,4 @@ fn merge(committee: &Committee, closings: &[Arc<Closing>]) -> Option<Proposal> {
     let findings = fitting(committee, valid.flat_map(|closing| &closing.findings));
     let merged = Closing { findings, statuses: first.closing.statuses.clone() };
     Proposal::judged(committee, Arc::new(merged)).or(Some(first))
-}
-
-/// One finding for each topic. The smallest go first, so that bulky evidence crowds out no other.
-pub fn fitting<'a>(
-    committee: &Committee,
-    findings: impl Iterator<Item = &'a Finding>,
-) -> Vec<Finding> {
-    let mut by_size: Vec<_> = findings.map(|finding| (encode(finding).len(), finding)).collect();
-    by_size.sort_by_key(|(size, _)| *size);
-    let (mut fitting, mut topics) = (Vec::new(), BTreeSet::new());
-    let mut room = MAX_FINDINGS_BYTES - encode(&fitting).len();
-    for (size, finding) in by_size {
-        if size <= room && finding.check(committee).is_ok_and(|topic| topics.insert(topic)) {
-            fitting.push(finding.clone());
-            room -= size;
-        }
-    }
-    fitting
 }

@@ -84,15 +84,11 @@ impl Replica {
                 *total += u64::from(digest.count);
             }
         }
-        let end = match &seal {
-            Seal::Commit(commit) => commit.tip,
-            Seal::Closed(successor) => successor.succession.configuration.base,
-        };
         if let (Seal::Commit(commit), Some(member)) = (&seal, &mut self.member) {
             let (storage, counters) = (&mut self.storage, &mut self.counters);
             member.finish(commit, &mut Turn { now, network, storage, counters });
         }
-        self.counters.epochs_committed += end.next.since(start.next);
+        self.counters.epochs_committed += seal.end().next.since(start.next);
         self.history.append(filled, seal, &mut self.storage);
         self.storage.note_commit(now);
         self.readers.note_commit();
