@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::format::configuration::Committee;
 use crate::format::header::Header;
-use crate::format::ids::PlayerId;
+use crate::format::ids::{Epoch, PlayerId};
 use crate::format::time::Time;
 use crate::link::{Network, Peer};
 use crate::wire::Message;
@@ -74,6 +74,14 @@ impl Broadcast {
     pub fn broadcast(&self, message: Sequencing, network: &mut dyn Network) {
         let peers = self.first_hops().chain(self.timekeepers.iter().copied());
         Message::Sequencing(self.committee.number, message).send_all(network, peers);
+    }
+
+    /// Tells the auditors who are timing that a body starts now. Its header has to wait for the disk.
+    pub fn start_stopwatches(&self, epoch: Epoch, network: &mut dyn Network) {
+        if !self.timekeepers.is_empty() {
+            Message::Sequencing(self.committee.number, Sequencing::Sending(epoch))
+                .send_all(network, self.timekeepers.iter().copied());
+        }
     }
 
     /// The members that this one sends to itself.

@@ -87,6 +87,10 @@ impl Inbox {
         Ok(true)
     }
 
+    pub fn brings_news(&self, header: &Header) -> bool {
+        self.slot_of(header.sender()).is_ok_and(|slot| self.is_news(slot, header))
+    }
+
     /// Takes a body, and says whether it was missing. Only its proposer may send it unvouched.
     pub fn deliver_body(
         &mut self,
@@ -205,6 +209,11 @@ impl Inbox {
 
     pub fn batch(&self, epoch: Epoch, slot: usize) -> Option<&Batch> {
         self.slots(epoch).get(slot)?.batch.as_ref()
+    }
+
+    /// Whether any batch of the epoch is known not to be empty.
+    pub fn is_filled(&self, epoch: Epoch) -> bool {
+        self.slots(epoch).iter().any(|slot| slot.digest.is_some_and(|it| !it.is_empty()))
     }
 
     /// The digests of an epoch on the chain.

@@ -1,7 +1,7 @@
 //! The master's own timing of the players' links, on which shares are reduced and restored.
 //!
-//! For a while every member sends the master a copy of each batch. A body is timed from its own
-//! header, when its sender provably lacked nothing, and per byte, so a large quota is no fault.
+//! For a while every member sends the master a copy of each batch. A body is timed from the first
+//! word of it, when its sender provably lacked nothing, and per byte, so a large quota is no fault.
 //! Reports alone only start a timing: otherwise f+1 voices could frame a victim.
 
 use std::collections::BTreeMap;
@@ -9,21 +9,31 @@ use std::time::Duration;
 
 use super::watch::Watch;
 use crate::format::batch::{Batch, Quota};
-use crate::format::configuration::{Committee, FULL_PACE};
+use crate::format::configuration::{Committee, FULL_PACE, Player};
 use crate::format::finding::{SlowReport, Verdict};
 use crate::format::ids::{Epoch, PlayerId};
 use crate::format::signed::Signed;
 use crate::format::time::Time;
 use crate::wire::sequencing::Sequencing;
 
-/// How long a timing lasts, and the shortest and longest pause between two, in Δ.
+/// In Δ: how long a timing lasts at most, and the shortest and longest pause between two.
 const LENGTH: u32 = 3;
-const MIN_PAUSE: u32 = 16;
+const MIN_PAUSE: u32 = 2;
 const MAX_PAUSE: u32 = 32;
+/// A reduced share is reviewed after this many Δ, and from then on after the longest pause.
+const FIRST_REVIEW: u32 = 16;
+/// A timing costs every link a share, so it ends after Δ if this many batches show nothing to change.
+const TELLING_SAMPLES: u32 = 4;
 /// A link that is sending for less of the time than this is not what limits the ledger.
-const BOTTLENECK_BUSY: f64 = 0.8;
+const BOTTLENECK_BUSY: f64 = 0.6;
 /// A link that is sending for less of the time than this can carry twice as much.
 const SPARE_BUSY: f64 = 0.3;
+/// A share that is a little too large slows everyone, so a new one is this part of what was timed.
+const CAUTION: f64 = 0.95;
+/// This much of a batch may leave in one burst, ahead of the copies for the others. So a small one
+/// flatters its link beside one that is `LARGER`.
+const BURST: Duration = Duration::from_millis(25);
+const LARGER: f64 = 1.25;
 
 #[derive(Clone, Default)]
 struct Stopwatch {
@@ -38,6 +48,15 @@ struct Stopwatch {
 }
 
 impl Stopwatch {
+    fn start(&mut self, now: Time, epochs: impl Iterator<Item = Epoch>, window: usize) {
+        for epoch in epochs.take(window) {
+            self.announced.entry(epoch).or_insert(now);
+        }
+        while self.announced.len() > 2 * window {
+            self.announced.pop_first();
+        }
+    }
+
     fn stop(&mut self, now: Time, epoch: Epoch, batch: &Batch, quota: Quota) {
         let start = self.announced.get(&epoch).map_or(now, |at| self.last_end.max(*at));
         self.first_start.get_or_insert(start);
@@ -50,8 +69,17 @@ impl Stopwatch {
         }
     }
 
-    fn seconds_per_byte(&self) -> Option<f64> {
-        (self.samples >= 2).then(|| self.sampled_time.as_secs_f64() / self.sampled_bytes as f64)
+    /// The seconds and the bytes of a batch, on average.
+    fn mean(&self) -> Option<(f64, f64)> {
+        let samples = (self.samples >= 2).then_some(f64::from(self.samples))?;
+        Some((self.sampled_time.as_secs_f64() / samples, self.sampled_bytes as f64 / samples))
+    }
+
+    /// How many seconds this link may need for a batch of that size.
+    fn time_for(&self, bytes: f64) -> Option<f64> {
+        let (seconds, own_bytes) = self.mean()?;
+        let hidden = if bytes > LARGER * own_bytes { BURST.as_secs_f64() } else { 0.0 };
+        Some((seconds + hidden) * bytes / own_bytes)
     }
 
     fn is_bottleneck(&self, length: Duration) -> bool {
@@ -61,7 +89,7 @@ impl Stopwatch {
 }
 
 struct Run {
-    ends: Time,
+    started: Time,
     stopwatches: Vec<Stopwatch>,
     /// The players that f+1 members reported, with those reports.
     reported: BTreeMap<PlayerId, Vec<Signed<SlowReport>>>,
@@ -94,7 +122,7 @@ impl Timing {
     }
 
     pub fn start_if_due(&mut self, now: Time, watch: &Watch) {
-        let review_at = *self.review_at.get_or_insert(now + self.pause * self.delta);
+        let review_at = *self.review_at.get_or_insert(now + FIRST_REVIEW * self.delta);
         if self.is_running() || now < self.not_before {
             return;
         }
@@ -116,7 +144,7 @@ impl Timing {
         let any_reduced = self.committee.seats().any(|(_, player)| player.pace < FULL_PACE);
         if !reported.is_empty() || (any_reduced && review_at <= now) {
             let stopwatches = vec![Stopwatch::default(); self.committee.n()];
-            self.run = Some(Run { ends: now + LENGTH * self.delta, stopwatches, reported });
+            self.run = Some(Run { started: now, stopwatches, reported });
         }
     }
 
@@ -127,16 +155,11 @@ impl Timing {
         else {
             return;
         };
-        let stopwatch = &mut run.stopwatches[slot];
+        let (stopwatch, window) = (&mut run.stopwatches[slot], self.committee.window.into());
         match message {
+            Sequencing::Sending(epoch) => stopwatch.start(now, [*epoch].into_iter(), window),
             Sequencing::Header(header) if header.sender() == id => {
-                let window = usize::from(self.committee.window);
-                for epoch in header.first.until(header.end()).take(window) {
-                    stopwatch.announced.entry(epoch).or_insert(now);
-                }
-                while stopwatch.announced.len() > 2 * window {
-                    stopwatch.announced.pop_first();
-                }
+                stopwatch.start(now, header.first.until(header.end()), window);
             }
             Sequencing::Body { epoch, player, header: None, body } if *player == id => {
                 if let Ok(batch) = Batch::parse(body.clone()) {
@@ -147,20 +170,23 @@ impl Timing {
         }
     }
 
-    /// The verdicts of a timing that has run its length.
+    /// The verdicts of a timing that is over.
     pub fn finish(&mut self, now: Time) -> Vec<(PlayerId, Verdict)> {
-        let Some(mut run) = self.run.take_if(|run| run.ends <= now) else { return Vec::new() };
+        let is_over = self.run.as_ref().is_some_and(|run| self.is_over(now, run));
+        let Some(mut run) = self.run.take_if(|_| is_over) else { return Vec::new() };
+        let length = now.since(run.started);
         self.not_before = now + self.pause * self.delta;
-        self.review_at = Some(self.not_before);
+        self.review_at = Some(now + MAX_PAUSE * self.delta);
         self.pause = (2 * self.pause).min(MAX_PAUSE);
         let mut verdicts = Vec::new();
         for (slot, (id, player)) in self.committee.seats().enumerate() {
             let reports = run.reported.remove(&id).unwrap_or_default();
-            match self.judge(&run.stopwatches, slot, player.pace) {
+            let is_bottleneck = run.stopwatches[slot].is_bottleneck(length);
+            match self.judge(&run.stopwatches, (slot, player.pace), length).unwrap_or(player.pace) {
                 pace if pace > player.pace && reports.is_empty() => {
                     verdicts.push((id, Verdict::Pace { pace, reports: Vec::new() }));
                 }
-                pace if pace < player.pace && !reports.is_empty() => {
+                pace if pace < player.pace && is_bottleneck && !reports.is_empty() => {
                     verdicts.push((id, Verdict::Pace { pace, reports }));
                 }
                 _ => {}
@@ -169,27 +195,46 @@ impl Timing {
         verdicts
     }
 
-    /// The pace that the member in `slot` should have.
-    fn judge(&self, stopwatches: &[Stopwatch], slot: usize, pace: u8) -> u8 {
-        let (own, length) = (&stopwatches[slot], LENGTH * self.delta);
+    fn is_over(&self, now: Time, run: &Run) -> bool {
+        let length = now.since(run.started);
+        let is_settled = |(slot, (id, player)): (usize, (PlayerId, &Player))| {
+            let is_in_question = player.pace < FULL_PACE || run.reported.contains_key(&id);
+            !is_in_question
+                || (run.stopwatches[slot].samples >= TELLING_SAMPLES
+                    && self.judge(&run.stopwatches, (slot, player.pace), length)
+                        == Some(player.pace))
+        };
+        length >= LENGTH * self.delta
+            || (length >= self.delta && self.committee.seats().enumerate().all(is_settled))
+    }
+
+    /// The pace that the link of the member in `slot` calls for, if the timing can tell.
+    fn judge(
+        &self,
+        stopwatches: &[Stopwatch],
+        (slot, pace): (usize, u8),
+        length: Duration,
+    ) -> Option<u8> {
+        let own = &stopwatches[slot];
         if own.busy < length.mul_f64(SPARE_BUSY) {
-            return (2 * pace).min(FULL_PACE);
+            return Some((2 * pace).min(FULL_PACE));
         }
+        let (measured, bytes) = own.mean()?;
         let others = stopwatches.iter().enumerate().filter(|(other, _)| *other != slot);
-        let mut others: Vec<_> = others.filter_map(|(_, it)| it.seconds_per_byte()).collect();
+        let mut others: Vec<_> = others.filter_map(|(_, it)| it.time_for(bytes)).collect();
         others.sort_by(f64::total_cmp);
         // Past the f fastest, who could be faking it.
-        let usual = others.get((others.len() / 2).max(self.committee.f.into()));
-        let Some((usual, measured)) = usual.zip(own.seconds_per_byte()) else { return pace };
+        let usual = others.get((others.len() / 2).max(self.committee.f.into()))?;
         let full = f64::from(FULL_PACE);
-        let carried = (full * usual / measured.max(f64::MIN_POSITIVE)).clamp(1.0, full) as u8;
-        // A first reduction takes a wide margin. After it, erring low costs only the slow player.
+        let exact = full * usual / measured.max(f64::MIN_POSITIVE);
+        let [carried, cautious] = [exact, exact * CAUTION].map(|it| it.clamp(1.0, full) as u8);
+        // A first reduction takes a wide margin.
         let is_too_slow = if pace == FULL_PACE { 3 * carried <= 2 * pace } else { carried < pace };
-        match carried {
-            _ if is_too_slow && own.is_bottleneck(length) => carried,
+        Some(match carried {
+            _ if is_too_slow => cautious,
             _ if 8 * carried >= 7 * FULL_PACE => FULL_PACE,
-            _ if 2 * carried >= 3 * pace => carried,
+            _ if 2 * carried >= 3 * pace => cautious,
             _ => pace,
-        }
+        })
     }
 }

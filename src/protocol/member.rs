@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::demands::Demands;
 use super::front_desk::FrontDesk;
-use super::pacing::{Load, Outlook, Pacer};
+use super::pacing::{LINGER, Load, Pacer};
 use super::repair::{self, Repair};
 use super::sequencer::Sequencer;
 use super::slowness::Slowness;
@@ -57,6 +57,8 @@ pub struct Member {
     quota: Quota,
     delta: Duration,
     waiting_headers: Vec<(Peer, Arc<Header>)>,
+    /// When the headers that were put off must be checked.
+    check_at: Option<Time>,
     propose_at: Option<Time>,
     proposals: VecDeque<Proposal>,
 }
@@ -64,15 +66,17 @@ pub struct Member {
 impl Member {
     pub fn new(sequencer: Sequencer, tuning: Tuning) -> Member {
         let (committee, slot) = (sequencer.committee.clone(), sequencer.slot);
+        let quota = committee.quotas().nth(slot).unwrap_or(Quota::MIN);
         Member {
             broadcast: Broadcast::new(committee.clone(), slot, tuning.pattern, tuning.delta),
             repair: Repair::new(tuning),
             slowness: Slowness::new(committee.n(), tuning.delta),
             demands: Demands::default(),
-            quota: committee.quotas().nth(slot).unwrap_or(Quota::MIN),
-            pacer: Pacer::new(committee.clone(), tuning.epoch_period),
+            quota,
+            pacer: Pacer::new(committee.clone(), quota, tuning.epoch_period),
             delta: tuning.delta,
             waiting_headers: Vec::new(),
+            check_at: None,
             propose_at: None,
             proposals: VecDeque::new(),
             sequencer,
@@ -99,6 +103,7 @@ impl Member {
                 let first = self.sequencer.inbox.deliver_body((epoch, player), body, is_direct)?;
                 self.broadcast.note_body(turn.now, (origin, from, first), turn.network);
             }
+            Sequencing::Sending(_) => {}
             Sequencing::Certificate(commit) => self.sequencer.offer_commit(commit)?,
             Sequencing::Want(want) => {
                 repair::serve(
@@ -138,9 +143,17 @@ impl Member {
         headers.sort_by_key(|(_, it)| {
             Reverse((it.end(), it.claims().vote.next, it.claims().round3.next))
         });
-        let refusals = (headers.into_iter())
-            .filter_map(|(from, header)| Some((from, self.take_header(from, &header, turn).err()?)))
-            .collect();
+        let (mut refusals, may_wait) = (Vec::new(), self.check_at.is_none_or(|at| turn.now < at));
+        // A header that is checked may make another one needed.
+        while let Some(index) = (headers.iter())
+            .position(|(_, it)| !(may_wait && self.pacer.can_put_off(&self.sequencer, it)))
+        {
+            let (from, header) = headers.remove(index);
+            refusals.extend(self.take_header(from, &header, turn).err().map(|it| (from, it)));
+        }
+        headers.retain(|(_, header)| self.sequencer.inbox.brings_news(header));
+        self.check_at = headers.first().map(|_| self.check_at.unwrap_or(turn.now + LINGER));
+        self.waiting_headers = headers;
         self.pass_on_deliveries(turn);
         self.sequencer.vote();
         refusals
@@ -156,15 +169,15 @@ impl Member {
         self.pacer.set_delay(shortest.min(self.delta) * hops / 2);
         while self.is_due(desk.load(self.quota), turn) {
             self.propose(desk, turn);
+            self.sequencer.vote();
         }
-        self.sequencer.vote();
-        self.slowness.look(turn.now, &self.sequencer);
+        self.slowness.look(turn.now, &self.sequencer, self.most_links_hold_over(0, turn.network));
         let parts = (&self.sequencer, &self.broadcast);
         self.repair.advance((turn.now, usual * hops), parts, turn.network, turn.counters);
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.propose_at.into_iter().chain(self.repair.deadline()).min()
+        [self.propose_at, self.check_at, self.repair.deadline()].into_iter().flatten().min()
     }
 
     /// Lets a header out, now that what it vouches for is synced.
@@ -211,10 +224,9 @@ impl Member {
         let proposed = self.sequencer.inbox.proposed()[origin];
         if proposed > known {
             let round_trip = turn.network.path(from).min_rtt.min(self.delta);
-            self.pacer.note_arrival(turn.now, origin, Epoch(proposed.0 - 1), round_trip);
-            if known.until(proposed).any(|it| header.digest(it).is_some_and(|it| !it.is_empty())) {
-                self.pacer.note_transactions(turn.now);
-            }
+            let mut digests = known.until(proposed).filter_map(|epoch| header.digest(epoch));
+            let newest = (origin, Epoch(proposed.0 - 1), digests.all(|it| it.is_empty()));
+            self.pacer.note_arrival(turn.now, newest, round_trip);
         }
         Ok(())
     }
@@ -246,62 +258,38 @@ impl Member {
         if self.demands.want_a_batch(&self.sequencer) {
             return true;
         }
-        let is_obliged = self.sequencer.inbox.frontier() > self.sequencer.proposed();
-        let due = is_obliged.then_some(turn.now);
-        self.propose_at = due.or_else(|| self.pacer.due(turn.now, &self.outlook(turn.now, load)));
+        let waited = self.proposals.front().map_or(Duration::ZERO, |it| turn.now.since(it.at));
+        self.propose_at = self.pacer.due(turn.now, &self.sequencer, (load, waited));
         if self.propose_at.is_none_or(|at| turn.now < at) {
             return false;
         }
         self.propose_at = Some(turn.now + CONGESTION_RETRY);
-        !self.is_congested(turn.network)
+        !self.most_links_hold_over(CONGESTED_BYTES, turn.network)
     }
 
     fn propose(&mut self, desk: &mut FrontDesk, turn: &mut Turn) {
         let (epoch, load) = (self.sequencer.proposed(), desk.load(self.quota));
         let batch = desk.take_batch(self.quota);
-        self.pacer.note_proposal(turn.now);
+        self.pacer.note_proposal(turn.now, batch.is_empty());
         self.proposals.push_back(Proposal { epoch, at: turn.now, is_empty: batch.is_empty() });
         if !batch.is_empty() {
-            self.pacer.note_transactions(turn.now);
             turn.counters.batches_proposed += 1;
             turn.counters.batches_full += u64::from(load == Load::Full);
             // A body binds nobody until its header follows, so it need not wait for the disk.
             let (player, body) = (self.sequencer.id(), batch.body().clone());
             let unsigned = Sequencing::Body { epoch, player, header: None, body };
+            self.broadcast.start_stopwatches(epoch, turn.network);
             self.broadcast.broadcast(unsigned, turn.network);
         }
         self.sequencer.propose(batch);
         self.pass_on_deliveries(turn);
     }
 
-    fn outlook(&self, now: Time, load: Load) -> Outlook {
-        let (sequencer, epoch) = (&self.sequencer, self.sequencer.proposed());
-        let digests = sequencer.own_batches().map(|batch| batch.digest());
-        let (count, bytes) = digests.fold((0, 0), |sum, digest| {
-            (sum.0 + u64::from(digest.count), sum.1 + u64::from(digest.bytes))
-        });
-        let last = sequencer.inbox.proposed().iter().copied().fold(epoch, Epoch::min);
-        Outlook {
-            epoch,
-            load,
-            uncommitted: epoch.since(sequencer.committed().next),
-            unvoted: epoch.since(sequencer.voted().next),
-            commit_awaited_for: self
-                .proposals
-                .front()
-                .map_or(Duration::ZERO, |it| now.since(it.at)),
-            lead: epoch.since(last),
-            quotas_in_flight: (count / u64::from(self.quota.transactions))
-                .max(bytes / u64::from(self.quota.bytes)),
-            can_ride: sequencer.has_news(),
-        }
-    }
-
     /// Goes by the better half of the links, which byzantine members cannot clog.
-    fn is_congested(&self, network: &dyn Network) -> bool {
+    fn most_links_hold_over(&self, bytes: usize, network: &dyn Network) -> bool {
         let paths = self.broadcast.first_hops().map(|peer| network.path(peer));
         let (links, congested) = paths.fold((0, 0), |(links, congested), path| {
-            (links + 1, congested + usize::from(path.connected && path.unsent > CONGESTED_BYTES))
+            (links + 1, congested + usize::from(path.connected && path.unsent > bytes))
         });
         2 * congested > links
     }

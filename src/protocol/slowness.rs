@@ -29,19 +29,20 @@ impl Slowness {
         }
     }
 
-    /// Names those who alone held up the votes for a third of the last window.
+    /// Names those who alone kept this member idle for a third of the last window.
     pub fn reports(&self) -> &[Signed<SlowReport>] {
         &self.reports
     }
 
-    pub fn look(&mut self, now: Time, sequencer: &Sequencer) {
+    /// Time in which the member is still sending does not count: among equals, someone is always last.
+    pub fn look(&mut self, now: Time, sequencer: &Sequencer, is_sending: bool) {
         for slot in self.laggards.drain(..) {
             self.waited[slot] += now.since(self.looked_at);
         }
         self.looked_at = now;
         let slots = sequencer.inbox.slots(sequencer.voted().next).iter().enumerate();
         let missing = slots.filter(|(_, held)| held.batch.is_none());
-        if missing.clone().count() <= usize::from(sequencer.committee.f).max(1) {
+        if !is_sending && missing.clone().count() <= usize::from(sequencer.committee.f).max(1) {
             self.laggards.extend(missing.filter(|(_, it)| it.digest.is_some()).map(|it| it.0));
         }
         let elapsed = now.since(*self.window_start.get_or_insert(now));

@@ -59,6 +59,7 @@ fn sequencing(message: &Sequencing) -> String {
             let bodies = list(&want.bodies, |(epoch, player)| format!("p{player}:e{epoch}"));
             format!("Want e{} headers{} bodies{bodies}", want.unfinished, players(&want.headers))
         }
+        Sequencing::Sending(epoch) => format!("Sending {epoch}"),
         Sequencing::Forward(senders) => format!("Forward {}", players(senders)),
     }
 }

@@ -24,6 +24,8 @@ pub enum Sequencing {
     Want(Want),
     /// Asks a relay to pass on these players' bodies as they come, for Δ.
     Forward(Vec<PlayerId>),
+    /// To an auditor that is timing: the sender's body for this epoch has started on its way.
+    Sending(Epoch),
 }
 
 /// A request for repair, which any holder may serve.

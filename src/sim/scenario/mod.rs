@@ -16,6 +16,9 @@ use crate::wire::Message;
 use crate::wire::oversight::Oversight;
 use crate::wire::sequencing::Sequencing;
 
+const RUSH_BATCHES: usize = 4;
+const RUSH_TRANSACTION_BYTES: usize = 4_000;
+
 /// A kind of message.
 #[derive(Clone, Copy, Debug)]
 pub enum Subject {
@@ -47,15 +50,31 @@ impl Subject {
 
 #[derive(Clone, Debug)]
 pub enum Action {
-    Submit { host: Host, count: usize, size: usize },
+    Submit {
+        host: Host,
+        count: usize,
+        size: usize,
+    },
+    /// Every member keeps its batches full, on links of this rate.
+    Rush {
+        bytes_per_second: u64,
+    },
     Order(Command),
     Crash(Vec<Host>),
     LoseDisk(Host),
     Cut(Host, Host),
     Isolate(Vec<Host>),
-    Throttle { host: Host, bytes_per_second: u64 },
+    Throttle {
+        host: Host,
+        bytes_per_second: u64,
+    },
     Storm(Weather),
-    Embargo { from: Vec<Host>, to: Vec<Host>, subject: Subject, sent_late: bool },
+    Embargo {
+        from: Vec<Host>,
+        to: Vec<Host>,
+        subject: Subject,
+        sent_late: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -132,6 +151,9 @@ impl Scenario {
         cluster.note(format_args!("begins: {action:?}"));
         match action {
             Action::Submit { host, count, size } => cluster.submit(*host, *count, *size),
+            Action::Rush { bytes_per_second } => {
+                self.rush(RUSH_BATCHES, *bytes_per_second, cluster)
+            }
             Action::Order(command) => cluster.order(command.clone())?,
             Action::Crash(hosts) => hosts.iter().for_each(|host| cluster.crash(*host)),
             Action::LoseDisk(host) => {
@@ -152,10 +174,18 @@ impl Scenario {
         Ok(())
     }
 
+    fn rush(&self, batches: usize, bytes_per_second: u64, cluster: &mut Cluster) {
+        for (host, quota) in self.setup.quotas.iter().enumerate() {
+            cluster.world.set_rate(host, bytes_per_second);
+            cluster.saturate(host, batches * *quota as usize, RUSH_TRANSACTION_BYTES);
+        }
+    }
+
     fn end(&self, index: usize, cluster: &mut Cluster) -> Verdict {
         let action = &self.incidents[index].action;
         match action {
             Action::Submit { .. } | Action::Order(_) => return Ok(()),
+            Action::Rush { .. } => self.rush(0, DEFAULT_RATE, cluster),
             Action::Crash(hosts) => hosts.iter().try_for_each(|host| cluster.restart(*host))?,
             Action::LoseDisk(host) => cluster.restart(*host)?,
             Action::Cut(one, other) => cluster.world.mend(*one, *other),

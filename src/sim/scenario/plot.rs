@@ -5,12 +5,16 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::cast::{one_in, pick};
-use super::{Action, Cue, Incident, Scenario, Subject};
+use super::{Action, Cue, Incident, RUSH_TRANSACTION_BYTES, Scenario, Subject};
 use crate::format::batch::MAX_TRANSACTION_BYTES;
 use crate::format::ids::PlayerId;
 use crate::format::order::Command;
+use crate::protocol::Pattern;
 use crate::sim::setup::{Deviation, FIRST_DISK, Setup, player_key, quota, second_key};
 use crate::sim::world::{Host, Transport, Weather};
+
+/// A rush has many more epochs than other runs.
+const RUSH_ONE_IN: u32 = 25;
 
 const SUBJECTS: [Subject; 8] = [
     Subject::Everything,
@@ -47,6 +51,14 @@ pub fn draw(setup: Setup, rng: &mut Rng) -> Scenario {
         has_cut: false,
         has_admitted: false,
     };
+    let is_direct = !matches!(setup.tuning.pattern, Pattern::Relays(_));
+    if is_direct && setup.transport == Transport::Messages && one_in(plot.rng, RUSH_ONE_IN) {
+        plot.rush();
+        // On links this narrow, catching up after a fault takes longer than Δ.
+        if setup.timely {
+            return Scenario { climate, incidents: plot.incidents, setup };
+        }
+    }
     let mut start = setup.delay * plot.rng.u32(..12);
     for _ in 0..plot.rng.u8(1..=3) {
         plot.act(Cue::At, start);
@@ -77,6 +89,23 @@ impl Plot<'_> {
                 lasts: self.setup.tuning.delta.mul_f32(deltas),
                 action,
             });
+        }
+    }
+
+    /// Load that the links limit, for long enough that the master times them. One may be slower.
+    fn rush(&mut self) {
+        let (setup, lasts) = (self.setup, self.setup.tuning.delta * 9);
+        let largest = setup.quotas.iter().copied().max().unwrap_or(1) as usize;
+        let epoch_bytes = largest * RUSH_TRANSACTION_BYTES * usize::from(setup.n + setup.auditors);
+        let bytes_per_second =
+            (12.0 * epoch_bytes as f64 / setup.tuning.delta.as_secs_f64()) as u64;
+        let throttle = Action::Throttle {
+            host: self.member(),
+            bytes_per_second: bytes_per_second / self.rng.u64(2..=5),
+        };
+        let throttle = (!one_in(self.rng, 3)).then_some(throttle);
+        for action in [Action::Rush { bytes_per_second }].into_iter().chain(throttle) {
+            self.incidents.push(Incident { cue: Cue::At(Duration::ZERO), lasts, action });
         }
     }
 

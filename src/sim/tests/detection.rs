@@ -101,6 +101,42 @@ fn a_slow_players_share_is_reduced_and_later_restored() {
 }
 
 #[test]
+fn the_others_get_their_throughput_back_from_a_player_at_half_the_rate() {
+    story(heavily_loaded(5, 1), |cluster| {
+        let throughput = |cluster: &mut Cluster| {
+            cluster.run_for(cluster.delta())?;
+            let before = cluster.committed_by(PlayerId(0));
+            cluster.run_for(cluster.delta() * 5)?;
+            Ok(cluster.committed_by(PlayerId(0)) - before)
+        };
+        load(cluster);
+        let all_fast = throughput(cluster)?;
+        cluster.trouble_begins(4);
+        cluster.world.set_rate(4, LOADED_RATE / 2);
+        cluster.wait_for("a smaller share", |cluster| cluster.pace(4) < FULL_PACE)?;
+        assert!((7..=8).contains(&cluster.pace(4)), "{}", cluster.pace(4));
+        let adjusted = throughput(cluster)?;
+        assert!(adjusted * 100 >= all_fast * 95, "{adjusted} against {all_fast}");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_large_share_is_not_taken_for_a_slow_link() {
+    // The small batches are out before their headers are synced.
+    let sync_time = Duration::from_millis(5);
+    story(Setup { quotas: vec![2, 2, 2, 6], sync_time, ..Setup::new(4, 1) }, |cluster| {
+        (0..4).for_each(|host| cluster.world.set_rate(host, 2_880_000));
+        (0..4).for_each(|host| cluster.saturate(host, 24, 4_000));
+        cluster
+            .wait_for_message(|message| matches!(message, Oversight::Poll { timing: true, .. }))?;
+        cluster.run_for(cluster.delta() * 10)?;
+        assert_eq!(cluster.newest().number, 0);
+        Ok(())
+    });
+}
+
+#[test]
 fn a_crashed_player_is_suspended_within_six_deltas_and_readmitted_by_itself() {
     story(Setup::new(5, 1), |cluster| {
         let crashed = cluster.now();

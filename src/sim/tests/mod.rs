@@ -4,6 +4,7 @@
 
 mod closing;
 mod detection;
+mod pacing;
 mod refusals;
 mod seeds;
 mod sequencing;

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::sim::run::run;
-use crate::sim::scenario::Scenario;
+use crate::sim::scenario::{Action, Scenario};
 use crate::sim::world::Transport;
 use crate::sim::{Survey, rationality};
 
@@ -26,6 +26,22 @@ fn seeded_runs_break_no_rule_and_reach_the_rare_branches() {
     ] {
         assert!(survey.counts[rare] > 0, "never reached: {rare}");
     }
+}
+
+#[test]
+fn seeded_rushes_break_no_rule_and_reduce_a_share() {
+    let scenarios = (0..).map(|seed| (seed, Scenario::from_seed(seed)));
+    let is_rush =
+        |it: &Scenario| it.incidents.iter().any(|it| matches!(it.action, Action::Rush { .. }));
+    let mut pace_changes = 0;
+    for (seed, scenario) in
+        scenarios.filter(|(_, it)| is_rush(it) && it.setup.timely && it.setup.n == 4).take(6)
+    {
+        let outcome = run(&scenario, seed, None);
+        assert_eq!(outcome.verdict, Ok(()), "seed {seed}");
+        pace_changes += outcome.counts["pace_changes"];
+    }
+    assert!(pace_changes > 0);
 }
 
 #[test]

@@ -1,0 +1,73 @@
+//! When to propose. Signatures are what costs on a fast network, and delays on a slow one.
+
+mod far;
+mod near;
+
+use std::time::Duration;
+
+use super::sequencer::Sequencer;
+use crate::format::batch::Quota;
+use crate::format::configuration::Committee;
+use crate::format::header::Header;
+use crate::format::ids::Epoch;
+use crate::format::time::Time;
+use far::Far;
+pub use near::LINGER;
+use near::Near;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Load {
+    None,
+    Partial,
+    Full,
+}
+
+pub struct Pacer {
+    near: Near,
+    far: Far,
+}
+
+impl Pacer {
+    pub fn new(committee: Committee, quota: Quota, fixed_period: Option<Duration>) -> Pacer {
+        Pacer { near: Near::default(), far: Far::new(committee, quota, fixed_period) }
+    }
+
+    /// One way, to the farthest member.
+    pub fn set_delay(&mut self, delay: Duration) {
+        self.far.delay = delay;
+    }
+
+    pub fn note_proposal(&mut self, now: Time, is_empty: bool) {
+        self.near.note_proposal(now, is_empty);
+        self.far.note_proposal(now, is_empty);
+    }
+
+    /// Takes the newest epoch that another member has proposed, and whether all that is new is empty.
+    pub fn note_arrival(
+        &mut self,
+        now: Time,
+        (slot, epoch, is_empty): (usize, Epoch, bool),
+        round_trip: Duration,
+    ) {
+        self.far.note_arrival(now, (slot, epoch, is_empty), round_trip);
+    }
+
+    /// Whether the check of this header can wait, for `LINGER` at most.
+    pub fn can_put_off(&self, sequencer: &Sequencer, header: &Header) -> bool {
+        self.near.can_put_off(sequencer, header)
+    }
+
+    /// When to propose, unless something happens first. `waited` is since the member proposed its
+    /// oldest uncommitted batch.
+    pub fn due(
+        &mut self,
+        now: Time,
+        sequencer: &Sequencer,
+        (load, waited): (Load, Duration),
+    ) -> Option<Time> {
+        match self.far.applies() {
+            true => self.far.due(now, sequencer, (load, waited)),
+            false => self.near.due(now, sequencer, load),
+        }
+    }
+}
