@@ -19,6 +19,8 @@ const BATCHES: [u64; 13] = [2, 3, 4, 5, 6, 8, 12, 16, 24, 36, 64, 96, 132];
 const FULL: f64 = 0.95;
 /// Throughput within this part of the best counts as the same.
 const PLATEAU: f64 = 0.95;
+/// About what a small machine carries between all its replicas.
+const MACHINE_BITS_PER_S: f64 = 5e9;
 
 type Outstanding = BTreeMap<String, u64>;
 
@@ -101,14 +103,16 @@ fn candidates(testbed: &Testbed) -> Vec<Outstanding> {
     candidates
 }
 
-/// How long the network needs for one round of full batches.
+/// How long the network and the cores need for one round of full batches.
 fn round_time(testbed: &Testbed) -> Duration {
     let (committee, size) = (&testbed.cluster.genesis, testbed.experiment.plan.size);
     let emulation = testbed.experiment.cluster.knobs.emulation;
     let length = committee.quotas().map(|quota| batch_length(quota, size)).max().unwrap_or(0);
     let bits = 8 * length * u64::from(size + 4) * (committee.n() as u64 - 1);
     let sending = emulation.rate.map(|rate| Duration::from_secs_f64(bits as f64 / rate as f64));
-    2 * (emulation.delay + emulation.jitter) + sending.unwrap_or_default()
+    let working =
+        Duration::from_secs_f64((bits * committee.n() as u64) as f64 / MACHINE_BITS_PER_S);
+    2 * (emulation.delay + emulation.jitter) + working + sending.unwrap_or_default()
 }
 
 fn attempt(

@@ -4,7 +4,7 @@ use super::{Error, mistake};
 use crate::format::batch::Quota;
 use crate::format::configuration::{CommitRule, MAX_AUDITORS, MAX_MEMBERS, MAX_WINDOW};
 
-pub const DEFAULT_QUOTA: Quota = Quota { transactions: 2048, bytes: 2 << 20 };
+pub const DEFAULT_QUOTA: Quota = Quota { transactions: 1024, bytes: 1 << 20 };
 pub const DEFAULT_WINDOW: u16 = 32;
 
 #[derive(Clone, Debug)]

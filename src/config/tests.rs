@@ -182,9 +182,9 @@ fn quotas_are_in_exact_proportion_to_shares() {
         assert!(quotas.iter().copied().all(Quota::is_legal));
         Some(quotas.iter().map(|quota| quota.transactions).collect::<Vec<_>>())
     };
-    assert_eq!(counts(&[3, 1]), Some(vec![2046, 682]));
-    assert_eq!(counts(&[2_000_000, 1_000_000]), Some(vec![2048, 1024]));
-    assert_eq!(counts(&[1000, 1]), Some(vec![2000, 2]));
+    assert_eq!(counts(&[3, 1]), Some(vec![1023, 341]));
+    assert_eq!(counts(&[2_000_000, 1_000_000]), Some(vec![1024, 512]));
+    assert_eq!(counts(&[1000, 1]), Some(vec![1000, 1]));
     assert_eq!(counts(&[u32::MAX, 1]), None);
     assert_eq!(counts(&[1, 0]), None);
 }
