@@ -142,6 +142,8 @@ class Speed:
         light = replace(wan, tx_rate=LIGHT_TX_RATE)
         # An epoch of full batches takes a quarter of a second here, so a short run would be coarse.
         limited = replace(wan, rate=RATE, duration=2 * wan.duration, warmup=2 * wan.warmup)
+        # Epochs of many players are long too, and so is the first touch of their memory.
+        crowded = replace(base, compare="floor", duration=2 * base.duration, warmup=2 * base.warmup)
         # Points that are compared stand close together.
         return [
             replace(base, name="fsync", durability="fsync", compare="disk"),
@@ -149,8 +151,8 @@ class Speed:
             replace(base, name="alert", mode="alert"),
             replace(wan, name="wan-saturated"),
             replace(base, name="loopback-pbft", protocol="pbft"),
-            replace(base, name="loopback-10", players=10, compare="floor"),
-            replace(base, name="loopback-16", players=16, compare="floor"),
+            replace(crowded, name="loopback-10", players=10),
+            replace(crowded, name="loopback-16", players=16),
             replace(base, name="single", clients=["p0"], outstanding=1),
             replace(light, name="wan-two-round"),
             replace(light, name="wan-three-round", commit="three-round"),
