@@ -37,7 +37,6 @@ use self::pacer::Pacer;
 use self::timing::RoundTrip;
 use super::cipher::{ConnectionId, Opener, Sealer};
 use super::handshake::Role;
-use super::turns::Place;
 use super::{Lane, LinkStatistics, Parcel, Path, Peer, Route, Settings, Warning};
 use crate::format::time::Time;
 
@@ -59,8 +58,8 @@ pub struct Connection {
     pub totals: LinkStatistics,
     pub role: Role,
     pub congestion: Congestion,
-    pub bulk_bytes_sent: usize,
-    pub place: Place,
+    /// Its place in the endpoint's `Turns`.
+    pub rank: u64,
     route: Route,
     sealer: Sealer,
     opener: Opener,
@@ -72,6 +71,7 @@ pub struct Connection {
     bulk_received_at: Time,
 
     lanes: Lanes,
+    bulk_sent_at: Time,
     flight: Flight,
     ping_wanted: bool,
     reorder_window: Duration,
@@ -101,8 +101,8 @@ impl Connection {
             arrivals: Arrivals::default(),
             inbound: [Inbound::new(receiving.urgent.open), Inbound::new(receiving.bulk.open)],
             bulk_received_at: Time::ZERO,
-            bulk_bytes_sent: 0,
-            place: Place::default(),
+            bulk_sent_at: Time::ZERO,
+            rank: 0,
             lanes: Lanes::new(sending),
             flight: Flight::default(),
             // It proves the keys to the other end, and measures the round trip.
@@ -143,6 +143,14 @@ impl Connection {
     pub fn is_sending_bulk(&self, now: Time) -> bool {
         let at = self.bulk_received_at;
         at != Time::ZERO && now.since(at) < Duration::from_secs(1)
+    }
+
+    pub fn has_had_bulk(&self, since: Time) -> bool {
+        self.bulk_sent_at > since || self.lanes[Lane::Bulk].has_work()
+    }
+
+    pub fn bytes_in_flight(&self) -> usize {
+        self.flight.bytes
     }
 
     /// Whether the peer has left so much unanswered that it may have restarted.

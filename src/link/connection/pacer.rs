@@ -85,10 +85,17 @@ impl Pace {
         self.bucket.reaches(tokens, self.rate)
     }
 
-    /// As of the last refill.
-    pub fn budget(&self) -> Budget {
-        let quantum = (self.rate * QUANTUM).min(MAX_TRAIN_BYTES as f64);
-        Budget { tokens: self.tokens, room: f64::MAX, quantum }
+    /// What one of several links may send, as of the last refill: a quantum, or nothing.
+    pub fn turn(&self) -> f64 {
+        if self.tokens >= self.quantum() { self.quantum() } else { 0.0 }
+    }
+
+    pub fn next_turn(&self) -> Time {
+        self.release_time(self.quantum())
+    }
+
+    fn quantum(&self) -> f64 {
+        (self.rate * QUANTUM).min(MAX_TRAIN_BYTES as f64)
     }
 }
 
@@ -116,17 +123,13 @@ impl Pacer {
         in_flight: usize,
     ) -> Budget {
         self.pace.refill(now, throttle);
-        let Pace { rate, burst, .. } = self.pace;
+        let Pace { rate, burst, tokens, .. } = self.pace;
         // What is not on the wire is in the receiver's buffer. A short round trip is all host.
         let round_trip = min_rtt.as_secs_f64();
         let receivable = self.allowance + rate * (round_trip - 0.001).max(0.0);
         self.window = receivable.min(burst + rate * (2.0 * round_trip + 0.05));
 
-        let Budget { tokens, quantum, .. } = self.pace.budget();
-        Budget {
-            tokens,
-            room: self.window - in_flight as f64,
-            quantum: quantum.min(self.window / 2.0),
-        }
+        let quantum = self.pace.quantum().min(self.window / 2.0);
+        Budget { tokens, room: self.window - in_flight as f64, quantum }
     }
 }

@@ -21,17 +21,23 @@ struct Permit {
     /// The bytes left of the budget.
     bytes: f64,
     bulk: bool,
-    shares_uplink: bool,
+    /// The bytes left of the link's turn, if it shares an uplink. Nothing may overdraw that.
+    turn: Option<f64>,
     /// Whether to send the oldest unacknowledged bytes again.
     probe: bool,
 }
 
 impl Permit {
     fn admits(&self, lane: Lane) -> bool {
-        match lane {
-            Lane::Urgent => self.bytes >= -URGENT_OVERDRAFT,
-            Lane::Bulk => self.bulk && self.bytes > 0.0,
-        }
+        self.has_turn()
+            && match lane {
+                Lane::Urgent => self.bytes >= -URGENT_OVERDRAFT,
+                Lane::Bulk => self.bulk && self.bytes > 0.0,
+            }
+    }
+
+    fn has_turn(&self) -> bool {
+        self.turn.is_none_or(|bytes| bytes > 0.0)
     }
 }
 
@@ -52,19 +58,18 @@ impl Connection {
         }
         let (throttle, in_flight) = (&self.congestion.throttle, self.flight.bytes);
         let budget = self.pacer.budget(now, throttle, self.round_trip.min, in_flight);
-        let shared = uplink.as_deref().map(Pace::budget);
-        let bulk = shared.iter().chain([&budget]).all(|it| self.suffices(Lane::Bulk, it));
-        // On a shared uplink a turn is one quantum, so that the other links get theirs.
-        let bytes = shared.map_or(f64::MAX, |it| it.tokens.min(it.quantum)).min(budget.bytes());
-        let (probe, shares_uplink) = (self.start_probe(now), shared.is_some());
-        let mut permit = Permit { now, allowance, bytes, bulk, shares_uplink, probe };
+        let (bulk, probe) = (self.suffices(Lane::Bulk, &budget), self.start_probe(now));
+        let turn = uplink.as_deref().map(Pace::turn);
+        let mut permit = Permit { now, allowance, bytes: budget.bytes(), bulk, turn, probe };
 
         let full = whole_blocks(self.datagram_size(self.mtu.current, buffer));
         let mut size = 0;
         for datagram in buffer.chunks_exact_mut(full).take(max_segments) {
             let length = self.write_datagram(permit, datagram);
             size += length;
-            permit = Permit { bytes: permit.bytes - length as f64, probe: false, ..permit };
+            let (bytes, turn) =
+                (permit.bytes - length as f64, permit.turn.map(|it| it - length as f64));
+            permit = Permit { bytes, turn, probe: false, ..permit };
             if length < full {
                 break;
             }
@@ -134,7 +139,7 @@ impl Connection {
         let ready = |lane| permit.admits(lane) && self.lanes[lane].has_work();
         let wanted = ready(Lane::Bulk) || ready(Lane::Urgent) || self.ping_wanted;
         if !(wanted
-            || is_due(self.copies.deadline())
+            || (permit.has_turn() && is_due(self.copies.deadline()))
             || is_due(self.arrivals.deadline(permit.allowance)))
         {
             return 0;
@@ -170,16 +175,18 @@ impl Connection {
                     break;
                 };
                 self.write_piece(piece, false, writer);
-                self.bulk_bytes_sent += if lane == Lane::Bulk { piece.size() } else { 0 };
+                if lane == Lane::Bulk {
+                    self.bulk_sent_at = permit.now;
+                }
                 if self.copies.are_wanted() {
-                    let has_room = !permit.shares_uplink && self.congestion.has_room();
+                    let has_room = permit.turn.is_none() && self.congestion.has_room();
                     let rate = self.congestion.throttle.rate(permit.now);
                     self.copies.plan(permit.now, piece, rate, has_room);
                 }
             }
         }
         let mut copied = false;
-        while let Some(room) = writer.fragment_room()
+        while let Some(room) = writer.fragment_room().filter(|_| permit.has_turn())
             && let Some(piece) = self.copies.next(permit.now, room, &self.lanes)
         {
             self.write_piece(piece, true, writer);
@@ -236,12 +243,13 @@ impl Connection {
             }
         }
         let timeout = self.round_trip.timeout();
+        let next_turn = uplink.map_or(Time::ZERO, |pace| pace.next_turn());
         let timers = [
-            self.release_time(Lane::Urgent, budget, uplink.as_deref()),
-            self.release_time(Lane::Bulk, budget, uplink.as_deref()),
+            self.release_time(Lane::Urgent, budget).map(|time| time.max(next_turn)),
+            self.release_time(Lane::Bulk, budget).map(|time| time.max(next_turn)),
             self.arrivals.deadline(allowance),
             self.flight.loss_deadline(self.reorder_window),
-            self.copies.deadline(),
+            self.copies.deadline().map(|time| time.max(next_turn)),
             self.mtu.deadline(),
             self.liveness.doubt_time(timeout).filter(|time| *time > now),
             Some(self.liveness.probe_time(timeout)),
@@ -250,11 +258,10 @@ impl Connection {
     }
 
     /// When a lane that is held back may go on, unless it waits for acknowledgements.
-    fn release_time(&self, lane: Lane, budget: &Budget, uplink: Option<&Pace>) -> Option<Time> {
+    fn release_time(&self, lane: Lane, budget: &Budget) -> Option<Time> {
         let threshold = self.threshold(lane, budget);
-        let shared = uplink.map(|pace| pace.release_time(self.threshold(lane, &pace.budget())));
         (self.lanes[lane].has_work() && budget.room >= threshold)
-            .then(|| self.pacer.pace.release_time(threshold).max(shared.unwrap_or_default()))
+            .then(|| self.pacer.pace.release_time(threshold))
     }
 }
 

@@ -92,8 +92,10 @@ impl Endpoint {
         if now.since(self.shared_out_at) >= SHARING_INTERVAL {
             self.share_out(now);
         }
+        // On a full uplink, a peer that asks for small messages must not jump the queue.
+        let is_limited = self.uplink.is_limited();
         self.round.make_contiguous().sort_unstable_by_key(|id| {
-            self.connections.get(id).map(|link| (!link.has_urgent(), link.place.rank))
+            self.connections.get(id).map(|link| (!link.has_urgent() || is_limited, link.rank))
         });
         !(self.round.is_empty() && self.letters.is_empty())
     }
@@ -147,12 +149,11 @@ impl Endpoint {
             self.expire(now, peer);
             return None;
         }
-        let (allowance, sent) = (self.allowances.of(peer), connection.bulk_bytes_sent);
+        let (allowance, in_flight) = (self.allowances.of(peer), connection.bytes_in_flight());
         let uplink = self.uplink.pace(now).filter(|_| connection.role == Role::Node);
         let transmit = connection.transmit(now, (buffer, max_segments), allowance, uplink);
-        if connection.bulk_bytes_sent > sent {
-            let unsent = connection.path().unsent;
-            self.turns.take(now, &mut connection.place, unsent);
+        if connection.bytes_in_flight() > in_flight {
+            connection.rank = self.turns.take(connection.rank, connection.path().unsent);
         }
         if let Some(warning) = connection.take_warning() {
             self.warnings.push(now, warning);

@@ -2,11 +2,12 @@
 //!
 //! Left to themselves, links that share a bottleneck take seconds to even out, and every epoch
 //! waits for the slowest. Under one rate they take turns. Each keeps its own rate as well, for a
-//! bottleneck that is its alone. Only what most links say counts, so no one peer can slow the rest.
+//! bottleneck that is its alone. Only most of the busy links together can lower the shared rate.
 
 use std::time::Duration;
 
 use crate::format::time::Time;
+use crate::link::Peer;
 use crate::link::connection::{Connection, Pace};
 use crate::link::throttle::{MIN_ROUND, SPARSE_ROUND, Signal, Throttle};
 
@@ -19,10 +20,23 @@ const TELLING_BYTES: f64 = 12e3;
 /// When most links lose this part of a round, the uplink has overflowed.
 const HEAVY_LOSS: f64 = 0.25;
 
+/// A link that has lately had bulk to send, with what it saw in the round.
+struct Busy<'a> {
+    link: &'a mut Connection,
+    signal: Option<Signal>,
+}
+
+struct Limit {
+    throttle: Throttle,
+    pace: Pace,
+    /// The busy links when the rate was last set. A few peers can be all of those for a while.
+    witnesses: Vec<Peer>,
+}
+
 #[derive(Default)]
 pub struct Uplink {
     /// None while there is no sign of a shared bottleneck.
-    limit: Option<(Throttle, Pace)>,
+    limit: Option<Limit>,
     /// The highest recent rate of arrival, and when it was seen.
     peak: (f64, Time),
     round_started: Time,
@@ -30,8 +44,12 @@ pub struct Uplink {
 }
 
 impl Uplink {
+    pub fn is_limited(&self) -> bool {
+        self.limit.is_some()
+    }
+
     pub fn pace(&mut self, now: Time) -> Option<&mut Pace> {
-        let (throttle, pace) = self.limit.as_mut()?;
+        let Limit { throttle, pace, .. } = self.limit.as_mut()?;
         pace.refill(now, throttle);
         Some(pace)
     }
@@ -41,48 +59,68 @@ impl Uplink {
     }
 
     pub fn end_round<'a>(&mut self, now: Time, links: impl Iterator<Item = &'a mut Connection>) {
-        let links = links.map(|link| (link.congestion.finish_shared_round(now), link));
+        let links =
+            links.map(|link| Busy { signal: link.congestion.finish_shared_round(now), link });
         let mut links: Vec<_> =
-            links.filter(|(_, it)| it.place.last_turn > now - COINCIDENCE).collect();
-        let round_trip = median(links.iter().map(|(_, it)| it.path().smoothed_rtt.as_secs_f64()));
-        let rate = self.limit.as_ref().map_or(f64::MAX, |(throttle, _)| throttle.rate(now));
-        let seconds = round_trip.max(links.len() as f64 * TELLING_BYTES / rate);
-        self.round_ends = now + Duration::from_secs_f64(seconds).clamp(MIN_ROUND, SPARSE_ROUND);
-        let started = std::mem::replace(&mut self.round_started, now);
+            links.filter(|it| it.link.has_had_bulk(now - COINCIDENCE)).collect();
+        let signal = Signal { length: now.since(self.round_started), ..merge(&links) };
+        let most_are_cut =
+            most(&links, |it| it.link.congestion.throttle.overflowed_since(now - COINCIDENCE));
 
-        let signals: Vec<_> = links.iter().filter_map(|(signal, _)| *signal).collect();
-        let mut signal = Signal { length: now.since(started), ..merge(&signals) };
-        let are_most = |count: usize| count >= 2 && 2 * count > links.len();
-        let is_cut =
-            |link: &Connection| link.congestion.throttle.overflowed_since(now - COINCIDENCE);
-        let most_are_cut = are_most(links.iter().filter(|(_, link)| is_cut(link)).count());
-        let most_lose = are_most(signals.iter().filter(|it| it.loss >= HEAVY_LOSS).count());
+        self.limit.take_if(|limit| {
+            most(&links, |_| true) && !most(&links, |it| limit.witnesses.contains(&it.link.peer))
+        });
         self.note_delivery(now, signal.delivered.unwrap_or(0.0));
-        match &mut self.limit {
-            Some((throttle, pace)) if most_are_cut || are_most(signals.len()) => {
-                signal.limited = pace.held_back_at >= Some(started);
-                // A cut takes a round to show.
-                signal.overflowed = (most_are_cut || most_lose) && !throttle.has_just_overflowed();
-                throttle.adjust(now, signal);
-            }
-            None if most_are_cut && self.peak.0 > 0.0 => {
-                self.limit = Some((Throttle::after_overflow(now, self.peak.0), Pace::new()));
-            }
-            _ => {}
-        }
-        if let Some((lapsed, _)) = self.limit.take_if(|(throttle, _)| !throttle.has_bottleneck()) {
-            let share = lapsed.rate(now) / links.len() as f64;
-            links.iter_mut().for_each(|(_, link)| link.congestion.excuse(now, share));
-        }
+        self.set_rate(now, &links, Signal { overflowed: most_are_cut, ..signal });
+        self.relieve(now, &mut links, Signal { overflowed: most_are_cut, ..signal });
+        self.start_round(now, &links);
+    }
 
-        let shared_queue = self.limit.as_ref().map_or(0.0, |_| signal.least_queue);
-        links.iter_mut().for_each(|(_, link)| link.congestion.shared_queue = shared_queue);
-        let Some((throttle, _)) = &mut self.limit else { return };
+    fn note_delivery(&mut self, now: Time, rate: f64) {
+        if rate >= self.peak.0 || now.since(self.peak.1) > COINCIDENCE {
+            self.peak = (rate, now);
+        }
+    }
+
+    fn set_rate(&mut self, now: Time, links: &[Busy], signal: Signal) {
+        let witnesses = links.iter().map(|it| it.link.peer).collect();
+        let Some(limit) = &mut self.limit else {
+            if signal.overflowed && self.peak.0 > 0.0 {
+                let throttle = Throttle::after_overflow(now, self.peak.0);
+                self.limit = Some(Limit { throttle, pace: Pace::new(), witnesses });
+            }
+            return;
+        };
+        let limited = limit.pace.held_back_at >= Some(self.round_started);
+        if signal.overflowed || most(links, |it| it.signal.is_some()) {
+            let most_lose = most(links, |it| it.signal.is_some_and(|it| it.loss >= HEAVY_LOSS));
+            // A cut takes a round to show.
+            let overflowed =
+                (signal.overflowed || most_lose) && !limit.throttle.has_just_overflowed();
+            limit.throttle.adjust(now, Signal { limited, overflowed, ..signal });
+            limit.witnesses = witnesses;
+        } else {
+            // A few links can raise the rate, or it could stay low for ever.
+            let limited = limited && links.iter().any(|it| it.signal.is_some());
+            limit.throttle.adjust(now, Signal { limited, ..Signal::default() });
+        }
+    }
+
+    /// Keeps the links from answering for the shared bottleneck, until the limit lapses.
+    fn relieve(&mut self, now: Time, links: &mut [Busy], shared: Signal) {
+        if let Some(lapsed) = self.limit.take_if(|limit| !limit.throttle.has_bottleneck()) {
+            let share = lapsed.throttle.rate(now) / links.len() as f64;
+            links.iter_mut().for_each(|it| it.link.congestion.excuse(now, share));
+        }
+        let shared_queue = self.limit.as_ref().map_or(0.0, |_| shared.least_queue);
+        links.iter_mut().for_each(|it| it.link.congestion.shared_queue = shared_queue);
+        let Some(Limit { throttle, .. }) = &mut self.limit else { return };
         let route_changed = throttle.take_route_change();
-        for (own, link) in &mut links {
-            let shares_queue = own.is_some_and(|it| it.most_queue < signal.most_queue + OWN_QUEUE);
-            if most_are_cut || (shares_queue && link.congestion.throttle.overflowed_since(started))
-            {
+        for Busy { link, signal } in links {
+            let is_like_the_others = shared.loss > 0.0
+                && signal.is_some_and(|it| it.most_queue < shared.most_queue + OWN_QUEUE);
+            let is_cut = link.congestion.throttle.overflowed_since(self.round_started);
+            if shared.overflowed || (is_cut && is_like_the_others) {
                 link.congestion.excuse(now, throttle.rate(now));
             }
             if route_changed {
@@ -91,18 +129,28 @@ impl Uplink {
         }
     }
 
-    fn note_delivery(&mut self, now: Time, rate: f64) {
-        if rate >= self.peak.0 || now.since(self.peak.1) > COINCIDENCE {
-            self.peak = (rate, now);
-        }
+    fn start_round(&mut self, now: Time, links: &[Busy]) {
+        let round_trip = median(links.iter().map(|it| it.link.path().smoothed_rtt.as_secs_f64()));
+        let rate = self.limit.as_ref().map_or(f64::MAX, |limit| limit.throttle.rate(now));
+        let seconds = round_trip.max(links.len() as f64 * TELLING_BYTES / rate);
+        self.round_started = now;
+        self.round_ends = now + Duration::from_secs_f64(seconds).clamp(MIN_ROUND, SPARSE_ROUND);
     }
 }
 
-fn merge(signals: &[Signal]) -> Signal {
-    let total = |of: fn(&Signal) -> Option<f64>| signals.iter().filter_map(of).reduce(|a, b| a + b);
+/// Whether more than half of the links are so, and more than one.
+fn most(links: &[Busy], is_so: impl Fn(&Busy) -> bool) -> bool {
+    let count = links.iter().filter(|it| is_so(it)).count();
+    count >= 2 && 2 * count > links.len()
+}
+
+fn merge(links: &[Busy]) -> Signal {
+    let signals = || links.iter().filter_map(|it| it.signal);
+    let total = |of: fn(Signal) -> Option<f64>| signals().filter_map(of).reduce(|a, b| a + b);
     Signal {
-        least_queue: median(signals.iter().map(|signal| signal.least_queue)),
-        most_queue: median(signals.iter().map(|signal| signal.most_queue)),
+        loss: median(signals().map(|signal| signal.loss)),
+        least_queue: median(signals().map(|signal| signal.least_queue)),
+        most_queue: median(signals().map(|signal| signal.most_queue)),
         delivered: total(|signal| signal.delivered),
         served: total(|signal| signal.served),
         ..Signal::default()

@@ -102,6 +102,39 @@ fn a_peer_that_loses_much_takes_at_most_half_the_uplink_from_two_others() {
 }
 
 #[test]
+fn a_flood_of_urgent_messages_on_one_link_leaves_the_others_their_share() {
+    let mut lab = Lab::mesh(4, limited(20, wan(0.0)), Settings::default(), 1);
+    saturate(&mut lab, 1, 1500, 100);
+    let before = lab.path(0, 1).unacknowledged;
+    (0..2000).for_each(|_| lab.send(0, 3, Lane::Urgent, vec![0; 1000]));
+    lab.run(ms(500));
+    // A quarter of the uplink carries 300,000 bytes in that time.
+    assert!(before - lab.path(0, 1).unacknowledged > 280_000);
+}
+
+#[test]
+fn a_rate_that_a_few_peers_have_set_does_not_bind_the_others() {
+    let mut lab = Lab::mesh(5, limited(1, wan(0.0)), Settings::default(), 1);
+    (1..3).for_each(|to| lab.send(0, to, Lane::Bulk, vec![0; 400_000]));
+    lab.run_until(|lab| (1..3).all(|to| lab.path(0, to).unacknowledged == 0));
+    lab.shape(0, wan(0.0));
+    (1..4).for_each(|to| lab.send(0, to, Lane::Bulk, vec![0; 1 << 20]));
+    let took = lab.deliver(0, 4, vec![0; 1 << 20]);
+    assert!(took < ms(700), "{took:?}");
+}
+
+#[test]
+fn a_shared_rate_rises_again_when_only_one_link_is_busy() {
+    let mut lab = Lab::mesh(4, limited(2, wan(0.0)), Settings::default(), 1);
+    (1..4).for_each(|to| lab.send(0, to, Lane::Bulk, vec![0; 300_000]));
+    lab.run_until(|lab| (1..4).all(|to| lab.path(0, to).unacknowledged == 0));
+    lab.shape(0, wan(0.0));
+    // At 2 Mbit/s this would take 16 s.
+    let took = lab.deliver(0, 1, vec![0; 4 << 20]);
+    assert!(took < ms(5000), "{took:?}");
+}
+
+#[test]
 fn traffic_on_the_way_back_does_not_slow_a_link() {
     let mut lab = Lab::mesh(4, limited(100, wan(0.0)), Settings::default(), 1);
     let outcome = saturate(&mut lab, 4, 1000, 1000);
