@@ -16,7 +16,7 @@ use crate::load::Plan;
 /// Loads to try, in batches for each player.
 const BATCHES: [u64; 13] = [2, 3, 4, 5, 6, 8, 12, 16, 24, 36, 64, 96, 132];
 /// The part of every player's batches that must be full.
-const FULL: f64 = 0.95;
+const FULL: f64 = 0.98;
 /// Throughput within this part of the best counts as the same.
 const PLATEAU: f64 = 0.95;
 /// About what a small machine carries between all its replicas.
@@ -71,7 +71,8 @@ fn first_on_plateau(trials: &[Trial]) -> usize {
 
 fn full_part(usage: &Usage) -> f64 {
     let count = |name| usage.counters.get(name).copied().unwrap_or(0) as f64;
-    count("batches_full") / count("batches_proposed").max(1.0)
+    // Empty batches count only as epochs, of which two more or fewer may be in flight at the end.
+    count("batches_full") / count("batches_proposed").max(count("epochs_committed") - 2.0).max(1.0)
 }
 
 fn batch_length(quota: Quota, size: u32) -> u64 {

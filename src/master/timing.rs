@@ -30,9 +30,9 @@ const BOTTLENECK_BUSY: f64 = 0.6;
 const SPARE_BUSY: f64 = 0.3;
 /// A share that is a little too large slows everyone, so a new one is this part of what was timed.
 const CAUTION: f64 = 0.95;
-/// This much of a batch may leave in one burst, ahead of the copies for the others. So a small one
-/// flatters its link beside one that is `LARGER`.
+/// This much of a batch may leave in one burst, ahead of the copies for the others.
 const BURST: Duration = Duration::from_millis(25);
+/// Beside a batch this many times as large, such a burst flatters the smaller one's link.
 const LARGER: f64 = 1.25;
 
 #[derive(Clone, Default)]

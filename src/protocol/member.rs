@@ -143,7 +143,9 @@ impl Member {
         headers.sort_by_key(|(_, it)| {
             Reverse((it.end(), it.claims().vote.next, it.claims().round3.next))
         });
-        let (mut refusals, may_wait) = (Vec::new(), self.check_at.is_none_or(|at| turn.now < at));
+        let mut refusals = Vec::new();
+        // Others may be waiting for a relay to pass a header on.
+        let may_wait = self.broadcast.hops() == 1 && self.check_at.is_none_or(|at| turn.now < at);
         // A header that is checked may make another one needed.
         while let Some(index) = (headers.iter())
             .position(|(_, it)| !(may_wait && self.pacer.can_put_off(&self.sequencer, it)))
@@ -270,7 +272,7 @@ impl Member {
     fn propose(&mut self, desk: &mut FrontDesk, turn: &mut Turn) {
         let (epoch, load) = (self.sequencer.proposed(), desk.load(self.quota));
         let batch = desk.take_batch(self.quota);
-        self.pacer.note_proposal(turn.now, batch.is_empty());
+        self.pacer.note_proposal(turn.now, load);
         self.proposals.push_back(Proposal { epoch, at: turn.now, is_empty: batch.is_empty() });
         if !batch.is_empty() {
             turn.counters.batches_proposed += 1;

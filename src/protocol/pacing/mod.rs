@@ -37,9 +37,9 @@ impl Pacer {
         self.far.delay = delay;
     }
 
-    pub fn note_proposal(&mut self, now: Time, is_empty: bool) {
-        self.near.note_proposal(now, is_empty);
-        self.far.note_proposal(now, is_empty);
+    pub fn note_proposal(&mut self, now: Time, load: Load) {
+        self.near.note_proposal(now, load);
+        self.far.note_proposal(now, load == Load::None);
     }
 
     /// Takes the newest epoch that another member has proposed, and whether all that is new is empty.

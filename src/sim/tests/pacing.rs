@@ -29,6 +29,23 @@ fn on_a_fast_network_a_full_epoch_costs_a_member_one_signature() {
 }
 
 #[test]
+fn a_client_that_refills_late_keeps_its_share() {
+    story(Setup::new(4, 1), |cluster| {
+        (0..4).for_each(|host| cluster.world.set_rate(host, 10_000_000));
+        (0..3).for_each(|host| cluster.saturate(host, 64, 2_000));
+        cluster.submit(3, 48, 2_000);
+        for round in 0..20 {
+            cluster.wait_for("receipts", |cluster| cluster.acknowledged(3) >= (round + 2) * 16)?;
+            cluster.run_for(Duration::from_millis(if round == 9 { 14 } else { 1 }))?;
+            cluster.submit(3, 16, 2_000);
+        }
+        let counters = cluster.replica(3).unwrap().counters();
+        assert!(counters.batches_full >= counters.epochs_committed, "{counters:?}");
+        Ok(())
+    });
+}
+
+#[test]
 fn members_that_stand_by_save_a_lone_client_a_delay_and_most_checks() {
     let delay = Duration::from_millis(1);
     let setup =
