@@ -16,6 +16,14 @@ pub struct Receipt {
     pub latency: Duration,
 }
 
+/// Keep so many transactions of this size outstanding, until `budget` more have been submitted.
+#[derive(Clone, Copy, Default)]
+pub struct Saturation {
+    pub outstanding: usize,
+    pub size: usize,
+    pub budget: usize,
+}
+
 pub struct Customer {
     appender: Appender,
     player: PlayerId,
@@ -23,8 +31,7 @@ pub struct Customer {
     submitted: u64,
     /// When each unacknowledged transaction was submitted, and its checksum.
     waiting: VecDeque<(Time, u32)>,
-    /// Keep this many transactions of this size outstanding.
-    pub saturation: (usize, usize),
+    pub saturation: Saturation,
     pub receipts: Vec<Receipt>,
 }
 
@@ -36,7 +43,7 @@ impl Customer {
             session,
             submitted: 0,
             waiting: VecDeque::new(),
-            saturation: (0, 0),
+            saturation: Saturation::default(),
             receipts: Vec::new(),
         }
     }
@@ -78,9 +85,11 @@ impl Node for Customer {
     }
 
     fn advance(&mut self, now: Time, network: &mut dyn Network) {
-        let (outstanding, size) = self.saturation;
-        if self.outstanding() < outstanding {
-            self.submit(now, outstanding - self.outstanding(), size);
+        let Saturation { outstanding, size, budget } = self.saturation;
+        let count = outstanding.saturating_sub(self.outstanding()).min(budget);
+        if count > 0 {
+            self.saturation.budget -= count;
+            self.submit(now, count, size);
         }
         self.appender.advance(now, network);
     }

@@ -12,6 +12,7 @@ mod watch;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+pub use customer::Saturation;
 use fastrand::Rng;
 use hosts::Site;
 pub use process::Process;
@@ -114,10 +115,14 @@ impl Cluster {
 
     /// The client of the replica on `host` keeps so many transactions outstanding from now on.
     pub fn saturate(&mut self, host: Host, outstanding: usize, size: usize) {
+        self.set_saturation(host, Saturation { outstanding, size, budget: usize::MAX });
+    }
+
+    pub fn set_saturation(&mut self, host: Host, saturation: Saturation) {
         let customer = self.open_customer(host);
         self.world.act(customer, |process, _, _| {
             if let Process::Customer(customer) = process {
-                customer.saturation = (outstanding, size);
+                customer.saturation = saturation;
             }
         });
     }

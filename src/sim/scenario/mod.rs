@@ -7,7 +7,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::checker::Verdict;
-use super::cluster::{Cluster, Ending};
+use super::cluster::{Cluster, Ending, Saturation};
 use super::setup::Setup;
 use super::world::{Agenda, DEFAULT_RATE, Host, Weather};
 use crate::format::order::Command;
@@ -17,6 +17,8 @@ use crate::wire::oversight::Oversight;
 use crate::wire::sequencing::Sequencing;
 
 const RUSH_BATCHES: usize = 4;
+/// More than the links carry. It bounds a member that is left alone, since no link limits that one.
+const RUSH_EPOCHS: usize = 500;
 const RUSH_TRANSACTION_BYTES: usize = 4_000;
 
 /// A kind of message.
@@ -177,7 +179,9 @@ impl Scenario {
     fn rush(&self, batches: usize, bytes_per_second: u64, cluster: &mut Cluster) {
         for (host, quota) in self.setup.quotas.iter().enumerate() {
             cluster.world.set_rate(host, bytes_per_second);
-            cluster.saturate(host, batches * *quota as usize, RUSH_TRANSACTION_BYTES);
+            let [outstanding, budget] = [batches, RUSH_EPOCHS].map(|it| it * *quota as usize);
+            let size = RUSH_TRANSACTION_BYTES;
+            cluster.set_saturation(host, Saturation { outstanding, size, budget });
         }
     }
 
