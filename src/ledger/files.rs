@@ -12,12 +12,17 @@ const MAX_OPEN_FILES: usize = 16;
 const MAX_RESERVED_BYTES: usize = 8 << 20;
 /// A write of this size starts on its way to the device before its sync is asked for.
 const EARLY_WRITEBACK_BYTES: usize = 256 << 10;
+/// How many such writes stay cached for readers. Later ones reuse the memory of earlier ones.
+const CACHED_LARGE_WRITES: usize = 32;
+const WHOLE_FILE: u64 = 0;
 
 pub struct Files {
     directory: PathBuf,
     writable: bool,
     /// The most recently used comes first.
     open: VecDeque<(String, File)>,
+    /// The file and the end of each large write that is still cached, the oldest first.
+    cached: VecDeque<(String, u64)>,
 }
 
 impl Files {
@@ -26,7 +31,8 @@ impl Files {
     }
 
     pub fn read_only(directory: &Path) -> Files {
-        Files { directory: directory.to_owned(), writable: false, open: VecDeque::new() }
+        let (open, cached) = Default::default();
+        Files { directory: directory.to_owned(), writable: false, open, cached }
     }
 
     fn file(&mut self, name: &str) -> io::Result<&File> {
@@ -45,6 +51,18 @@ impl Files {
     fn forget(&mut self, name: &str) -> Option<(String, File)> {
         let index = self.open.iter().position(|(open, _)| open == name)?;
         self.open.remove(index)
+    }
+
+    /// Under load, a cache that only grew would crowd out all else, and fresh memory is slow.
+    fn trim_cache(&mut self) {
+        while self.cached.len() > CACHED_LARGE_WRITES
+            && let Some((name, end)) = self.cached.pop_front()
+        {
+            // One that was renamed meanwhile just stays cached.
+            if let Ok(file) = self.file(&name) {
+                page_cache::evict(file, end);
+            }
+        }
     }
 }
 
@@ -71,8 +89,8 @@ impl Disk for Files {
         File::create(self.directory.join(file)).map(drop)
     }
 
-    fn write(&mut self, file: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let mut file = self.file(file)?;
+    fn write(&mut self, name: &str, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut file = self.file(name)?;
         let filled = parts.iter().filter(|part| !part.is_empty());
         let mut slices: Vec<_> = filled.map(|part| IoSlice::new(part)).collect();
         let mut rest = &mut slices[..];
@@ -88,6 +106,7 @@ impl Disk for Files {
         let length = parts.iter().map(|part| part.len()).sum();
         if length >= EARLY_WRITEBACK_BYTES {
             page_cache::start_writeback(file, offset, length);
+            self.cached.push_back((name.to_owned(), offset + length as u64));
         }
         Ok(())
     }
@@ -98,7 +117,11 @@ impl Disk for Files {
 
     fn sync(&mut self, file: &str) -> io::Result<()> {
         let file = self.file(file)?;
-        file.sync_data().inspect_err(|_| page_cache::evict(file))
+        // After a failed sync Linux keeps the unwritten pages as clean ones, and a restart would
+        // take them for durable.
+        file.sync_data().inspect_err(|_| page_cache::evict(file, WHOLE_FILE))?;
+        self.trim_cache();
+        Ok(())
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -132,11 +155,10 @@ mod page_cache {
         unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, flags) };
     }
 
-    /// After a failed sync Linux keeps the unwritten pages as clean ones, and a restart would take
-    /// them for durable.
-    pub fn evict(file: &File) {
+    /// Drops the clean pages before `end`.
+    pub fn evict(file: &File, end: u64) {
         // SAFETY: the call takes no pointer, and the descriptor is open while `file` lives.
-        unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+        unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, end as _, libc::POSIX_FADV_DONTNEED) };
     }
 }
 
@@ -146,5 +168,5 @@ mod page_cache {
 
     pub fn start_writeback(_: &File, _offset: u64, _length: usize) {}
 
-    pub fn evict(_: &File) {}
+    pub fn evict(_: &File, _end: u64) {}
 }
