@@ -170,3 +170,29 @@ mod page_cache {
 
     pub fn evict(_: &File, _end: u64) {}
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writes_that_leave_the_cache_read_back_even_from_a_renamed_file() {
+        let root = tempfile::tempdir().unwrap();
+        let mut files = Files::writable(root.path());
+        let piece = |index: usize| vec![index as u8; EARLY_WRITEBACK_BYTES];
+        let offset = |index: usize| (index * EARLY_WRITEBACK_BYTES) as u64;
+        let pieces = 0..CACHED_LARGE_WRITES + 4;
+        files.create("draft").unwrap();
+        files.write("draft", 0, &[&piece(0)]).unwrap();
+        files.rename("draft", "log").unwrap();
+        for index in pieces.clone().skip(1) {
+            files.write("log", offset(index), &[&piece(index)]).unwrap();
+        }
+        files.sync("log").unwrap();
+        assert_eq!(files.cached.len(), CACHED_LARGE_WRITES);
+        for index in pieces {
+            let read = files.read("log", offset(index), EARLY_WRITEBACK_BYTES).unwrap();
+            assert!(read == piece(index), "piece {index}");
+        }
+    }
+}

@@ -15,7 +15,7 @@ use crate::protocol::sequencer::Sequencer;
 /// From this round trip on, waking the others costs more than empty epochs do.
 const SLOW_ROUND_TRIP: Duration = Duration::from_millis(5);
 /// Each epoch costs a member one signature check for every other.
-const PERIOD_PER_CHECK: Duration = Duration::from_millis(1);
+const PERIOD_PER_CHECK: Duration = Duration::from_micros(750);
 const WARM_ROUND_TRIPS: u32 = 3;
 /// A commit lags once it has taken this many delays more than its rounds. A repair takes two.
 const SPARE_DELAYS: u32 = 3;
@@ -138,7 +138,7 @@ impl Far {
 
     fn epochs_per_delay(&self) -> u64 {
         let checks = (self.committee.n() as u32 - 1).max(1);
-        let affordable = (self.delay / 7).max(PERIOD_PER_CHECK * checks);
+        let affordable = (self.delay / 8).max(PERIOD_PER_CHECK * checks);
         let wanted = self.delay.div_duration_f64(self.fixed_period.unwrap_or(affordable)).round();
         let fits_window = u64::from(self.committee.window) / u64::from(self.rounds() + 1);
         (wanted as u64).min(fits_window).max(1)

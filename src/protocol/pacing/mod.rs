@@ -2,6 +2,7 @@
 
 mod far;
 mod near;
+mod refill;
 
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use crate::format::time::Time;
 use far::Far;
 pub use near::LINGER;
 use near::Near;
+use refill::Refill;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Load {
@@ -25,11 +27,13 @@ pub enum Load {
 pub struct Pacer {
     near: Near,
     far: Far,
+    refill: Refill,
 }
 
 impl Pacer {
     pub fn new(committee: Committee, quota: Quota, fixed_period: Option<Duration>) -> Pacer {
-        Pacer { near: Near::default(), far: Far::new(committee, quota, fixed_period) }
+        let far = Far::new(committee, quota, fixed_period);
+        Pacer { near: Near::default(), far, refill: Refill::default() }
     }
 
     /// One way, to the farthest member.
@@ -40,6 +44,7 @@ impl Pacer {
     pub fn note_proposal(&mut self, now: Time, load: Load) {
         self.near.note_proposal(now, load);
         self.far.note_proposal(now, load == Load::None);
+        self.refill.note_proposal(now, load);
     }
 
     /// Takes the newest epoch that another member has proposed, and whether all that is new is empty.
@@ -65,9 +70,10 @@ impl Pacer {
         sequencer: &Sequencer,
         (load, waited): (Load, Duration),
     ) -> Option<Time> {
-        match self.far.applies() {
+        let due = match self.far.applies() {
             true => self.far.due(now, sequencer, (load, waited)),
             false => self.near.due(now, sequencer, load),
-        }
+        };
+        self.refill.postpone(now, (due, load), self.far.delay)
     }
 }

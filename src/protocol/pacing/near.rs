@@ -21,8 +21,6 @@ const MAX_UNVOTED: usize = 2;
 pub const LINGER: Duration = Duration::from_millis(5);
 /// A member that has had no transactions for this long is unlikely to need its next batches.
 const QUIET: Duration = Duration::from_millis(100);
-/// The longest that a member whose batches have been full waits for its clients to fill the next.
-const MAX_REFILL: Duration = Duration::from_millis(25);
 const STANDBY_EPOCHS: u64 = 4;
 /// Behind larger epochs, a member that stood by would wait long for its next place.
 const SMALL_EPOCH_BYTES: u32 = 16 << 10;
@@ -31,12 +29,6 @@ const SMALL_EPOCH_BYTES: u32 = 16 << 10;
 pub struct Near {
     quiet_from: Time,
     obliged_since: Option<Time>,
-    /// When the last batch was proposed, if it was full.
-    full_at: Option<Time>,
-    /// About the time between two batches, while all are full.
-    full_period: Duration,
-    /// When a batch that is not full was first due.
-    short_since: Option<Time>,
     /// The last small epoch that was voted, and when.
     small_vote: Option<(Epoch, Time)>,
     stands_by_until: Epoch,
@@ -44,10 +36,6 @@ pub struct Near {
 
 impl Near {
     pub fn note_proposal(&mut self, now: Time, load: Load) {
-        let before = std::mem::replace(&mut self.full_at, (load == Load::Full).then_some(now));
-        let period = |(now, at): (Time, Time)| now.since(at).max(self.full_period / 2);
-        self.full_period = self.full_at.zip(before).map_or(Duration::ZERO, period);
-        self.short_since = None;
         if load != Load::None {
             (self.quiet_from, self.obliged_since) = (now + QUIET, None);
         }
@@ -67,13 +55,7 @@ impl Near {
             Load::None => can_ride && next < self.stands_by_until,
         };
         let answer_at = self.obliged_since.filter(|_| unvoted == 0).map(|since| since + LINGER);
-        let due = is_due.then_some(now).or(answer_at)?;
-        let is_saturated = self.full_at.is_some_and(|at| now.since(at) < 4 * self.full_period);
-        if load == Load::Full || now < due || !is_saturated {
-            return Some(due);
-        }
-        // Closed-loop clients refill just after a commit. A short batch would cost them their share.
-        Some(*self.short_since.get_or_insert(now) + self.full_period.min(MAX_REFILL))
+        is_due.then_some(now).or(answer_at)
     }
 
     /// Whether a member that stands by loses nothing by checking this header later, when a newer

@@ -1,6 +1,7 @@
 //! What an epoch costs, and how fast epochs follow each other.
 
 use super::*;
+use crate::sim::world::{DEFAULT_RATE, Weather};
 
 /// Epochs committed, headers signed and headers checked, by all four members together.
 fn work(cluster: &Cluster) -> [f64; 3] {
@@ -90,6 +91,44 @@ fn when_links_are_the_limit_two_batches_outstanding_earn_a_full_share() {
             (after[1] - before[1]) * 100 >= (after[0] - before[0]) * 95,
             "{before:?} {after:?}"
         );
+        Ok(())
+    });
+}
+
+/// Four members with two batches outstanding each, which narrow links space evenly.
+fn story_on_narrow_links(tell: impl FnOnce(&mut Cluster) -> Verdict) {
+    story(Setup { delay: Duration::from_millis(20), window: 32, ..Setup::new(4, 1) }, |cluster| {
+        for host in 0..4 {
+            cluster.world.set_rate(host, 1_500_000);
+            cluster.saturate(host, 32, 4_000);
+        }
+        cluster.wait_for("a start", |cluster| cluster.length() >= 500)?;
+        tell(cluster)
+    });
+}
+
+#[test]
+fn a_member_that_commits_a_repair_later_than_the_others_loses_no_batch() {
+    story_on_narrow_links(|cluster| {
+        let longest_holdup = Duration::from_millis(40);
+        cluster.world.set_weather(Weather { holdups: 0.2, longest_holdup, ..Weather::default() });
+        let before = cluster.checker.history.tip();
+        cluster.wait_for("a long ledger", |cluster| cluster.length() >= 3_000)?;
+        let after = cluster.checker.history.tip();
+        assert_eq!(after.length.0 - before.length.0, 4 * 16 * after.next.since(before.next));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_member_with_few_full_batches_does_not_hold_back_those_with_many() {
+    story_on_narrow_links(|cluster| {
+        (0..4).for_each(|host| cluster.world.set_rate(host, DEFAULT_RATE));
+        (0..3).for_each(|host| cluster.saturate(host, 160, 100));
+        let before = [0, 3].map(|player| cluster.committed_by(PlayerId(player)));
+        cluster.run_for(Duration::from_secs(1))?;
+        let after = [0, 3].map(|player| cluster.committed_by(PlayerId(player)));
+        assert!(after[0] - before[0] >= 4 * (after[1] - before[1]), "{before:?} {after:?}");
         Ok(())
     });
 }
