@@ -130,3 +130,26 @@ fn a_day_long_outage_costs_steady_traffic_and_a_short_recovery() {
         cluster.settles()
     });
 }
+
+#[test]
+fn a_source_that_only_trickles_does_not_keep_an_observer_behind() {
+    for fast in 0..3 {
+        story(Setup { timely: false, observers: 1, ..Setup::new(3, 1) }, |cluster| {
+            cluster.crash(3);
+            for count in 1..=100 {
+                cluster.submit(0, 1, 60_000);
+                cluster.wait_for("a commit", |cluster| cluster.acknowledged(0) == count)?;
+            }
+            // Each body comes well within Δ, but all of them would take 40Δ.
+            let trickle = (150_000.0 / cluster.delta().as_secs_f64()) as u64;
+            for host in (0..3).filter(|host| *host != fast) {
+                cluster.world.set_rate(host, trickle);
+            }
+            cluster.restart(3)?;
+            cluster.run_for(cluster.delta() * 20)?;
+            let committed = &cluster.replica(3).unwrap().counters().transactions_committed;
+            assert_eq!(committed.get(&PlayerId(0)), Some(&100));
+            Ok(())
+        });
+    }
+}
