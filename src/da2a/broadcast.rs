@@ -48,6 +48,8 @@ pub struct Broadcast {
     pattern: Pattern,
     /// Auditors who are timing the players, and get a copy of each batch.
     timekeepers: Vec<Peer>,
+    /// They get none while the uplink also carries the ledger to others: it would seem slow.
+    pub is_serving_outsiders: bool,
     /// Until when a (proposer, subscriber) pair of slots wants bodies passed on.
     subscriptions: BTreeMap<(usize, usize), Time>,
     routes: Vec<Route>,
@@ -58,6 +60,7 @@ impl Broadcast {
         Broadcast {
             routes: vec![Route::default(); committee.n()],
             timekeepers: Vec::new(),
+            is_serving_outsiders: false,
             subscriptions: BTreeMap::new(),
             committee,
             me,
@@ -72,7 +75,7 @@ impl Broadcast {
 
     /// Sends one of this member's own messages on its way to all the others.
     pub fn broadcast(&self, message: Sequencing, network: &mut dyn Network) {
-        let peers = self.first_hops().chain(self.timekeepers.iter().copied());
+        let peers = self.first_hops().chain(self.copied_to());
         Message::Sequencing(self.committee.number, message).send_all(network, peers);
     }
 
@@ -80,8 +83,12 @@ impl Broadcast {
     pub fn start_stopwatches(&self, epoch: Epoch, network: &mut dyn Network) {
         if !self.timekeepers.is_empty() {
             Message::Sequencing(self.committee.number, Sequencing::Sending(epoch))
-                .send_all(network, self.timekeepers.iter().copied());
+                .send_all(network, self.copied_to());
         }
+    }
+
+    fn copied_to(&self) -> impl Iterator<Item = Peer> {
+        self.timekeepers.iter().copied().filter(|_| !self.is_serving_outsiders)
     }
 
     /// The members that this one sends to itself.

@@ -269,9 +269,8 @@ impl CatchUp {
         // Far behind, the members that it knows may all have left or changed their keys since.
         let is_lost =
             self.is_behind || !committee.member_peers().any(|it| self.linked.contains(&it));
-        let strangers = self.linked.iter().copied().filter(|peer| {
-            is_lost && committee.slot_of(*peer).is_none() && committee.auditor_of(*peer).is_none()
-        });
+        let strangers =
+            self.linked.iter().copied().filter(|it| is_lost && committee.is_outsider(*it));
         let mut peers: Vec<_> = committee.member_peers().chain(strangers).chain(auditors).collect();
         let asked = peers.iter().position(|peer| Some(*peer) == self.source.or(Some(self.me)));
         peers.rotate_left(asked.map_or(0, |index| index + 1));

@@ -11,6 +11,7 @@ mod fetched;
 mod front_desk;
 mod history;
 mod member;
+mod outbox;
 mod overseers;
 mod pacing;
 mod promises;

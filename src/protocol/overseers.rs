@@ -34,6 +34,11 @@ impl Overseers {
         if self.alerts.len() > master.t.into() { Mode::Alert } else { Mode::Normal }
     }
 
+    /// This too takes t+1 auditors, since observers wait while it lasts.
+    pub fn are_timing(&self, master: &Master) -> bool {
+        self.timekeepers().len() > master.t.into()
+    }
+
     pub fn timekeepers(&self) -> Vec<Peer> {
         self.alerts.iter().filter(|(_, (_, timing))| *timing).map(|(peer, _)| *peer).collect()
     }

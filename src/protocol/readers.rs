@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use super::history::History;
+use super::outbox::Outbox;
 use super::storage::Storage;
 use crate::format::ids::Epoch;
 use crate::format::time::Time;
@@ -25,6 +26,8 @@ pub struct Readers {
     reading: BTreeMap<Peer, (Query, u64)>,
     /// Found nothing, and wait for the next commit.
     parked: BTreeMap<Peer, Query>,
+    /// Of the nodes outside the committee that are being served.
+    outboxes: BTreeMap<Peer, Outbox>,
     last_served: Option<Peer>,
     commits: u64,
     retry_at: Option<Time>,
@@ -56,22 +59,39 @@ impl Readers {
     pub fn forget(&mut self, reader: Peer) {
         self.queued.remove(&reader);
         self.parked.remove(&reader);
+        self.outboxes.remove(&reader);
+    }
+
+    pub fn is_serving_outsiders(&self, network: &dyn Network) -> bool {
+        self.outboxes.keys().any(|reader| network.path(*reader).unsent > 0)
     }
 
     pub fn deadline(&self) -> Option<Time> {
         self.retry_at
     }
 
-    pub fn advance(&mut self, now: Time, storage: &mut Storage, network: &dyn Network) {
+    /// The queries and the answers of those who are `put_off` stay queued.
+    pub fn advance(
+        &mut self,
+        (now, put_off): (Time, impl Fn(Peer) -> bool),
+        storage: &mut Storage,
+        network: &mut dyn Network,
+    ) {
         self.retry_at = None;
-        let mut waiting: Vec<_> = self.queued.keys().copied().collect();
+        self.outboxes.retain(|reader, outbox| !outbox.is_idle(now, *reader, network));
+        for (reader, outbox) in self.outboxes.iter_mut().filter(|(it, _)| !put_off(**it)) {
+            outbox.feed(now, *reader, network);
+            self.retry_at = self.retry_at.or(outbox.answers.front().map(|_| now + RETRY));
+        }
+        let mut waiting: Vec<_> = self.queued.keys().copied().filter(|it| !put_off(*it)).collect();
         let served = waiting.partition_point(|reader| Some(*reader) <= self.last_served);
         waiting.rotate_left(served);
         for reader in waiting {
             if self.reading.len() >= MAX_READS || self.reading.contains_key(&reader) {
                 continue;
             }
-            if network.path(reader).unsent > ANSWER_BUDGET_BYTES / 2 {
+            let has_outbox = self.outboxes.get(&reader).is_some_and(|it| !it.answers.is_empty());
+            if has_outbox || network.path(reader).unsent > ANSWER_BUDGET_BYTES / 2 {
                 self.retry_at = Some(now + RETRY);
             } else if let Some(query) = self.queued.get_mut(&reader).and_then(VecDeque::pop_front) {
                 self.reading.insert(reader, (query.clone(), self.commits));
@@ -100,8 +120,11 @@ impl Readers {
             return;
         }
         let departure = history.committee().player_of(reader).and_then(|it| history.departure(it));
-        for answer in answers.into_iter().filter_map(|answer| censored(answer, departure)) {
-            Message::Answer(answer).send(network, reader);
+        let answers = answers.into_iter().filter_map(|answer| censored(answer, departure));
+        if history.committee().is_outsider(reader) {
+            self.outboxes.entry(reader).or_default().answers.extend(answers);
+        } else {
+            answers.for_each(|answer| Message::Answer(answer).send(network, reader));
         }
     }
 }

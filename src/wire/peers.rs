@@ -32,6 +32,13 @@ impl Committee {
         self.master.auditor_at(&link)
     }
 
+    /// Whether the peer is a node, but neither a member nor an auditor.
+    pub fn is_outsider(&self, peer: Peer) -> bool {
+        matches!(peer, Peer::Node(_))
+            && self.slot_of(peer).is_none()
+            && self.auditor_of(peer).is_none()
+    }
+
     /// Who a peer is, for logs.
     pub fn name_of(&self, peer: Peer) -> &str {
         match (self.player_of(peer), self.auditor_of(peer), peer) {

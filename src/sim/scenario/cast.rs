@@ -43,7 +43,7 @@ pub fn draw(rng: &mut Rng) -> Setup {
 }
 
 fn draw_settings(setup: &mut Setup, rng: &mut Rng) {
-    setup.observers = pick(rng, &[0, 0, 0, 1]);
+    setup.observers = pick(rng, &[0, 0, 0, 0, 0, 0, 1, 3]);
     setup.rule = pick(rng, &[CommitRule::TwoRound, CommitRule::TwoRound, CommitRule::ThreeRound]);
     setup.window = pick(rng, &[1, 2, 2, 3, 3, 4, 4, 4, 8, 8, 8, 32]);
     let unit = pick(rng, &[1, 2, 4, 8]);

@@ -87,6 +87,37 @@ fn a_victim_cannot_be_framed_as_slow() {
 }
 
 #[test]
+fn a_member_that_serves_observers_is_not_taken_for_slow() {
+    // Observers that start late have a backlog that outlasts a timing.
+    for absence in [0, 3] {
+        story(Setup { observers: 3, ..heavily_loaded(4, 1) }, |cluster| {
+            (4..7).for_each(|observer| cluster.crash(observer));
+            load(cluster);
+            cluster.run_for(cluster.delta() * absence)?;
+            (4..7).try_for_each(|observer| cluster.restart(observer))?;
+            cluster.wait_for_message(|it| matches!(it, Oversight::Poll { timing: true, .. }))?;
+            cluster.run_for(cluster.delta() * 5)?;
+            assert_eq!(cluster.newest().number, 0);
+            (0..4).for_each(|host| cluster.saturate(host, 0, 0));
+            cluster.settles()
+        });
+    }
+}
+
+#[test]
+fn an_observer_does_not_shield_the_slow_member_that_it_follows() {
+    story(Setup { observers: 1, ..heavily_loaded(4, 1) }, |cluster| {
+        for host in 0..4 {
+            cluster.world.set_rate(host, LOADED_RATE / if host == 0 { 2 } else { 1 });
+            cluster.saturate(host, 100, 1_000);
+        }
+        cluster.trouble_begins(0);
+        (1..4).for_each(|member| cluster.world.cut(4, member));
+        cluster.wait_for("a smaller share", |cluster| cluster.pace(0) < FULL_PACE)
+    });
+}
+
+#[test]
 fn a_slow_players_share_is_reduced_and_later_restored() {
     story(heavily_loaded(4, 1), |cluster| {
         load(cluster);
