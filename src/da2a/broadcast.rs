@@ -48,8 +48,8 @@ pub struct Broadcast {
     pattern: Pattern,
     /// Auditors who are timing the players, and get a copy of each batch.
     timekeepers: Vec<Peer>,
-    /// They get none while the uplink also carries the ledger to others: it would seem slow.
-    pub is_serving_outsiders: bool,
+    /// They get none while the uplink carries much else: it would seem slow.
+    pub is_burdened: bool,
     /// Until when a (proposer, subscriber) pair of slots wants bodies passed on.
     subscriptions: BTreeMap<(usize, usize), Time>,
     routes: Vec<Route>,
@@ -60,7 +60,7 @@ impl Broadcast {
         Broadcast {
             routes: vec![Route::default(); committee.n()],
             timekeepers: Vec::new(),
-            is_serving_outsiders: false,
+            is_burdened: false,
             subscriptions: BTreeMap::new(),
             committee,
             me,
@@ -88,7 +88,7 @@ impl Broadcast {
     }
 
     fn copied_to(&self) -> impl Iterator<Item = Peer> {
-        self.timekeepers.iter().copied().filter(|_| !self.is_serving_outsiders)
+        self.timekeepers.iter().copied().filter(|_| !self.is_burdened)
     }
 
     /// The members that this one sends to itself.

@@ -14,6 +14,7 @@ use crate::format::finding::{SlowReport, Verdict};
 use crate::format::ids::{Epoch, PlayerId};
 use crate::format::signed::Signed;
 use crate::format::time::Time;
+use crate::protocol::OWN_BYTES_PER_ASKED_BYTE;
 use crate::wire::sequencing::Sequencing;
 
 /// In Δ: how long a timing lasts at most, and the shortest and longest pause between two.
@@ -28,6 +29,7 @@ const TELLING_SAMPLES: u32 = 4;
 const BOTTLENECK_BUSY: f64 = 0.6;
 /// A link that is sending for less of the time than this can carry twice as much.
 const SPARE_BUSY: f64 = 0.3;
+const MIN_MARGIN: f64 = 1.5;
 /// A share that is a little too large slows everyone, so a new one is this part of what was timed.
 const CAUTION: f64 = 0.95;
 /// This much of a batch may leave in one burst, ahead of the copies for the others.
@@ -82,9 +84,10 @@ impl Stopwatch {
         Some((seconds + hidden) * bytes / own_bytes)
     }
 
+    /// Copies that stop early tell nothing: a burden may have slowed the last of them.
     fn is_bottleneck(&self, length: Duration) -> bool {
         let span = self.last_end.since(self.first_start.unwrap_or(self.last_end));
-        span >= length / 3 && self.sampled_time >= span.mul_f64(BOTTLENECK_BUSY)
+        span >= length * 2 / 3 && self.sampled_time >= span.mul_f64(BOTTLENECK_BUSY)
     }
 }
 
@@ -208,6 +211,16 @@ impl Timing {
             || (length >= self.delta && self.committee.seats().enumerate().all(is_settled))
     }
 
+    /// How many times slower than usual a member must be to lose any of a full share.
+    ///
+    /// A copy gets one link's part of the uplink. Byzantine nodes can keep their links busy at a
+    /// victim and idle at the others, and ask the victim for a little more.
+    fn margin(&self) -> f64 {
+        let (n, f, t) = (self.committee.n() as f64, self.committee.f, self.committee.master.t);
+        let links = (n + f64::from(t)) / (n - f64::from(f));
+        (links * (1.0 + 1.0 / OWN_BYTES_PER_ASKED_BYTE as f64)).max(MIN_MARGIN)
+    }
+
     /// The pace that the link of the member in `slot` calls for, if the timing can tell.
     fn judge(
         &self,
@@ -228,8 +241,8 @@ impl Timing {
         let full = f64::from(FULL_PACE);
         let exact = full * usual / measured.max(f64::MIN_POSITIVE);
         let [carried, cautious] = [exact, exact * CAUTION].map(|it| it.clamp(1.0, full) as u8);
-        // A first reduction takes a wide margin.
-        let is_too_slow = if pace == FULL_PACE { 3 * carried <= 2 * pace } else { carried < pace };
+        let is_too_slow =
+            if pace == FULL_PACE { exact * self.margin() <= full } else { carried < pace };
         Some(match carried {
             _ if is_too_slow => cautious,
             _ if 8 * carried >= 7 * FULL_PACE => FULL_PACE,

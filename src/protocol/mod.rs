@@ -4,6 +4,7 @@
 //! replica has a seat. [`history`] is what has been committed, [`sessions`] what clients have
 //! asked for, and [`replica`] ties them together across configurations.
 
+mod burden;
 mod catch_up;
 mod counters;
 mod demands;
@@ -24,6 +25,7 @@ mod slowness;
 mod storage;
 mod tuning;
 
+pub use burden::OWN_BYTES_PER_ASKED_BYTE;
 pub use counters::Counters;
 pub use replica::{Identity, Replica};
 pub use tuning::Tuning;

@@ -8,7 +8,7 @@ use crate::link::{Network, Peer};
 use crate::wire::Message;
 use crate::wire::archive::{ANSWER_BUDGET_BYTES, Answer};
 
-const MIN_PORTION_BYTES: usize = 64 << 10;
+const MIN_PORTION_BYTES: usize = 16 << 10;
 /// The portion doubles while the link takes half of it in this time, and otherwise halves.
 const MOMENT: Duration = Duration::from_millis(50);
 /// An outbox that was not used for this long knows nothing of its link.

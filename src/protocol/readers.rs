@@ -62,10 +62,6 @@ impl Readers {
         self.outboxes.remove(&reader);
     }
 
-    pub fn is_serving_outsiders(&self, network: &dyn Network) -> bool {
-        self.outboxes.keys().any(|reader| network.path(*reader).unsent > 0)
-    }
-
     pub fn deadline(&self) -> Option<Time> {
         self.retry_at
     }

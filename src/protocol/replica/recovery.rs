@@ -79,6 +79,7 @@ impl Replica {
             storage: Default::default(),
             is_status_synced: false,
             has_complained: false,
+            burden: Default::default(),
             counters: Default::default(),
             identity,
             tuning,

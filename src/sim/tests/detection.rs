@@ -6,7 +6,8 @@ use crate::format::ids::AuditorId;
 use crate::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::sim::scenario::Subject;
 use crate::sim::world::DEFAULT_RATE;
-use crate::wire::sequencing::Sequencing;
+use crate::wire::client::Request;
+use crate::wire::sequencing::{Sequencing, Want};
 
 fn is_demand(message: &Oversight) -> bool {
     matches!(message, Oversight::Demand(_))
@@ -102,6 +103,27 @@ fn a_member_that_serves_observers_is_not_taken_for_slow() {
             cluster.settles()
         });
     }
+}
+
+#[test]
+fn nodes_that_keep_asking_one_member_for_things_cannot_frame_it_as_slow() {
+    let bodies = |cluster: &Cluster| {
+        let unfinished = cluster.checker.history.tip().next;
+        let epochs = unfinished.until(unfinished.plus(2));
+        let bodies = epochs.map(|epoch| (epoch, PlayerId(0))).collect();
+        Message::Sequencing(0, Sequencing::Want(Want { unfinished, bodies, ..Want::default() }))
+    };
+    story(Setup { observers: 4, ..heavily_loaded(4, 1) }, |cluster| {
+        load(cluster);
+        let end = cluster.now() + cluster.delta() * 10;
+        while cluster.now() < end {
+            cluster.smuggle(3, 0, bodies(cluster));
+            (4..8).for_each(|it| cluster.smuggle(it, 0, Message::Request(Request::Overview)));
+            cluster.run_for(Duration::from_millis(2))?;
+        }
+        assert_eq!(cluster.newest().number, 0);
+        Ok(())
+    });
 }
 
 #[test]
