@@ -19,6 +19,8 @@ const OWN_QUEUE: f64 = 0.005;
 const TELLING_BYTES: f64 = 12e3;
 /// When most links lose this part of a round, the uplink has overflowed.
 const HEAVY_LOSS: f64 = 0.25;
+/// A first rate is replaced if this many times as much then arrives.
+const MISJUDGED: f64 = 1.25;
 
 /// A link that has lately had bulk to send, with what it saw in the round.
 struct Busy<'a> {
@@ -31,6 +33,8 @@ struct Limit {
     pace: Pace,
     /// The busy links when the rate was last set. A few peers can be all of those for a while.
     witnesses: Vec<Peer>,
+    /// In the first round of a rate taken from the peak. An overflow can show before most of what got through is acknowledged.
+    is_provisional: bool,
 }
 
 #[derive(Default)]
@@ -71,8 +75,11 @@ impl Uplink {
             most(&links, |_| true) && !most(&links, |it| limit.witnesses.contains(&it.link.peer))
         });
         self.note_delivery(now, signal.delivered.unwrap_or(0.0));
-        self.set_rate(now, &links, Signal { overflowed: most_are_cut, ..signal });
-        self.relieve(now, &mut links, Signal { overflowed: most_are_cut, ..signal });
+        let is_raised = self.correct_first_rate(now);
+        if !is_raised {
+            self.set_rate(now, &links, Signal { overflowed: most_are_cut, ..signal });
+        }
+        self.relieve(now, &mut links, Signal { overflowed: most_are_cut || is_raised, ..signal });
         self.start_round(now, &links);
     }
 
@@ -82,12 +89,23 @@ impl Uplink {
         }
     }
 
+    /// Returns whether so much more has arrived that the rate starts again from there.
+    fn correct_first_rate(&mut self, now: Time) -> bool {
+        let Some(limit) = &mut self.limit else { return false };
+        limit.is_provisional &= self.peak.0 > MISJUDGED * limit.throttle.rate(now);
+        if limit.is_provisional {
+            limit.throttle = Throttle::after_overflow(now, self.peak.0);
+        }
+        limit.is_provisional
+    }
+
     fn set_rate(&mut self, now: Time, links: &[Busy], signal: Signal) {
         let witnesses = links.iter().map(|it| it.link.peer).collect();
         let Some(limit) = &mut self.limit else {
             if signal.overflowed && self.peak.0 > 0.0 {
                 let throttle = Throttle::after_overflow(now, self.peak.0);
-                self.limit = Some(Limit { throttle, pace: Pace::new(), witnesses });
+                self.limit =
+                    Some(Limit { throttle, pace: Pace::new(), witnesses, is_provisional: true });
             }
             return;
         };
@@ -131,7 +149,8 @@ impl Uplink {
 
     fn start_round(&mut self, now: Time, links: &[Busy]) {
         let round_trip = median(links.iter().map(|it| it.link.path().smoothed_rtt.as_secs_f64()));
-        let rate = self.limit.as_ref().map_or(f64::MAX, |limit| limit.throttle.rate(now));
+        let settled = self.limit.as_ref().filter(|limit| !limit.is_provisional);
+        let rate = settled.map_or(f64::MAX, |limit| limit.throttle.rate(now));
         let seconds = round_trip.max(links.len() as f64 * TELLING_BYTES / rate);
         self.round_started = now;
         self.round_ends = now + Duration::from_secs_f64(seconds).clamp(MIN_ROUND, SPARSE_ROUND);

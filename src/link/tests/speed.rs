@@ -82,6 +82,20 @@ fn a_link_that_starts_late_on_a_full_uplink_gets_its_share_at_once() {
 }
 
 #[test]
+fn a_first_overflow_that_shows_before_most_arrivals_do_does_not_set_a_crawl() {
+    // The first burst fills the queue from one link, whose peer may be the last to answer.
+    for (sleeper, nap) in (1..5).flat_map(|host| [120, 140, 150].map(|nap| (host, nap))) {
+        let mut lab = Lab::mesh(5, limited(20, wan(0.0)), Settings::default(), 1);
+        lab.run(ms(300));
+        lab.hosts[sleeper].asleep_until = lab.now + ms(nap);
+        (1..5).for_each(|to| lab.send(0, to, Lane::Bulk, vec![0; 400_000]));
+        // The uplink carries this in 0.7 s.
+        let took = lab.run_until(|lab| (1..5).all(|to| lab.path(0, to).unacknowledged == 0));
+        assert!(took < ms(1200), "{sleeper} slept {nap} ms: {took:?}");
+    }
+}
+
+#[test]
 fn a_link_that_has_fallen_behind_draws_level() {
     let mut lab = Lab::mesh(4, limited(20, wan(0.0)), Settings::default(), 1);
     saturate(&mut lab, 1, 1500, 100);
