@@ -14,7 +14,8 @@ const PLAYERS: u16 = 5;
 const DEVIANT: PlayerId = PlayerId(0);
 const QUOTA: u32 = 4;
 const WINDOW: u16 = 2;
-const TRANSACTION_BYTES: usize = 256;
+/// Beside much smaller batches, repairs alone would keep a slow member from being timed.
+const TRANSACTION_BYTES: usize = 4_096;
 const DELTAS: u32 = 16;
 
 /// One run in which every player always has more to append than its quota admits.
@@ -47,7 +48,7 @@ pub fn table(seed: u64) -> Verdict<Vec<Payoff>> {
         Misbehaviour::Frame("p1".to_owned()),
         Misbehaviour::OverQuota,
         Misbehaviour::Malformed,
-        Misbehaviour::Slow { bits_per_second: 200_000 },
+        Misbehaviour::Slow { bits_per_second: 3_000_000 },
         Misbehaviour::LieStatus,
         Misbehaviour::ForgeRead,
         Misbehaviour::WithholdRelay,

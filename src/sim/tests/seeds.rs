@@ -1,6 +1,7 @@
 //! Runs drawn from seeds.
 
 use super::*;
+use crate::misbehave::Misbehaviour;
 use crate::sim::run::run;
 use crate::sim::scenario::{Action, Scenario};
 use crate::sim::world::Transport;
@@ -91,5 +92,7 @@ fn no_deviation_earns_a_larger_share_than_following() {
     for payoff in &table {
         assert!(payoff.total > 200, "{:?} stopped the ledger", payoff.deviation);
         assert!(!payoff.beats(&table[0]), "{:?} pays", payoff.deviation);
+        let is_slow = matches!(payoff.deviation, Some(Misbehaviour::Slow { .. }));
+        assert!(!is_slow || payoff.share() < 0.15, "a slow player keeps its share");
     }
 }
