@@ -14,6 +14,7 @@ const MAX_RESERVED_BYTES: usize = 8 << 20;
 const EARLY_WRITEBACK_BYTES: usize = 256 << 10;
 /// How many such writes stay cached for readers. Later ones reuse the memory of earlier ones.
 const CACHED_LARGE_WRITES: usize = 32;
+/// As the end of a range to evict.
 const WHOLE_FILE: u64 = 0;
 
 pub struct Files {

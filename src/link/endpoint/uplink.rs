@@ -33,7 +33,8 @@ struct Limit {
     pace: Pace,
     /// The busy links when the rate was last set. A few peers can be all of those for a while.
     witnesses: Vec<Peer>,
-    /// In the first round of a rate taken from the peak. An overflow can show before most of what got through is acknowledged.
+    /// Whether the rate was just taken from the peak. That may be low: an overflow can show before
+    /// most of what got through is acknowledged.
     is_provisional: bool,
 }
 
