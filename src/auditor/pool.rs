@@ -75,7 +75,7 @@ impl EvidencePool {
     }
 
     pub fn has_silence(&self) -> bool {
-        self.records.keys().chain(self.findings.keys()).any(|it| matches!(it, Topic::Silent(_)))
+        self.records.keys().chain(self.findings.keys()).any(|it| matches!(it, Topic::Suspend(_)))
     }
 
     /// Drops the findings and records that no longer hold, before anything has come of them.

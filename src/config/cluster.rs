@@ -15,7 +15,7 @@ use super::knobs::Knobs;
 use super::local::{self, Revoked};
 use super::schema::{ClusterFile, LocalFile, TuningTable};
 use super::source::Source;
-use crate::replica::Tuning;
+use crate::service::Tuning;
 use crate::transport::{Emulation, Settings};
 use crate::types::{Committee, LinkKey, PublicKey, SecretKey};
 

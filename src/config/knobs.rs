@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::replica::Tuning;
+use crate::service::Tuning;
 use crate::transport::{Emulation, Settings};
 
 /// What goes into `cluster.toml` outside the signed part.

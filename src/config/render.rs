@@ -10,7 +10,7 @@ use super::host::Role;
 use super::knobs::Knobs;
 use super::source::VERSION;
 use crate::protocol::da2a::Pattern;
-use crate::replica::Tuning;
+use crate::service::Tuning;
 use crate::transport::{Emulation, Settings};
 use crate::types::{Configuration, PublicKey, Signature};
 

@@ -10,7 +10,7 @@ use toml::Spanned;
 
 use super::address::Address;
 use crate::protocol::da2a::Pattern;
-use crate::replica::Tuning;
+use crate::service::Tuning;
 use crate::text::units;
 use crate::transport::{Emulation, Settings};
 use crate::types::{CommitRule, Incarnation, LedgerId, PublicKey, Signature, check_name};
@@ -204,6 +204,7 @@ impl TuningTable {
             pattern: self.pattern.map_or(tuning.pattern, |it| it.0),
             epoch_period: self.epoch_period.map(|it| it.0).or(tuning.epoch_period),
             repair_round_trips: self.repair_round_trips.unwrap_or(tuning.repair_round_trips),
+            ..tuning
         };
         let link = Settings {
             mtu: self.mtu.unwrap_or(link.mtu),

@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::types::{
-    Change, Committee, Configuration, FULL_PACE, Finding, Invalid, MAX_MEMBERS, PlayerId, Record,
-    Signed, Standing, Topic, Verdict, encode, require,
+    Change, Committee, Configuration, FULL_PACE, Finding, Invalid, Lapse, Level, MAX_MEMBERS,
+    PlayerId, Record, Signed, Standing, Topic, Verdict, encode, require,
 };
 
 /// Keeps a successor within one message, whatever its evidence.
@@ -56,6 +56,13 @@ impl Signed<Record> {
         let applies = match &record.verdict {
             Verdict::CaughtUp => player.standing.awaits_seat(),
             Verdict::Silent { .. } => player.standing.is_seated(),
+            Verdict::Unseat { lapse, .. } => {
+                require(committee.level >= Level::TWO, "suspension without blame takes level 2")?;
+                if let Lapse::Left(request) = lapse {
+                    request.verify(committee, &player.key)?;
+                }
+                player.standing.is_seated()
+            }
             Verdict::Pace { pace, reports } => {
                 require(reports.len() <= committee.n(), "a record has too many reports")?;
                 let mut reporters = BTreeSet::new();
@@ -65,7 +72,10 @@ impl Signed<Record> {
                     reporters.insert(report.reporter);
                 }
                 let reported = *pace > player.pace || reporters.len() > committee.f.into();
-                require(reported, "lowering a share takes f+1 reports")?;
+                require(
+                    reported || committee.level >= Level::TWO,
+                    "lowering a share takes f+1 reports",
+                )?;
                 player.standing.is_seated()
                     && *pace != player.pace
                     && (1..=FULL_PACE).contains(pace)
@@ -95,8 +105,8 @@ pub fn apply_findings(
         ..Configuration::clone(committee)
     };
     // Whatever room there is goes to expelling a cheat before suspending anyone. Topics sort in
-    // the order of their variants, so this splits off the silences and the changes of share.
-    let after_expulsions = by_topic.split_off(&Topic::Silent(PlayerId(0)));
+    // the order of their variants, so this splits off the suspensions and the changes of share.
+    let after_expulsions = by_topic.split_off(&Topic::Suspend(PlayerId(0)));
     by_topic.into_iter().for_each(|(topic, finding)| apply(&mut next, topic, finding));
     let convicted = next.roster().filter(|(_, player)| player.standing == Standing::Convicted);
     for player in convicted.map(|(id, _)| id).collect::<Vec<_>>() {
@@ -129,16 +139,11 @@ fn apply(next: &mut Configuration, topic: Topic, finding: &Finding) {
                 *next = ordered;
             }
         }
-        (Topic::Silent(player), Finding::Records(records)) => {
-            if let (Standing::Member, &Verdict::Silent { epoch, owed }) =
-                (next.players[index(player)].standing, &records[0].value.verdict)
+        (Topic::Suspend(player), Finding::Records(records)) => {
+            if next.players[index(player)].standing == Standing::Member
+                && let Some(change) = suspension(player, records)
             {
-                unseat(
-                    next,
-                    player,
-                    Standing::Suspended,
-                    Change::Suspended { player, epoch, owed },
-                );
+                unseat(next, player, Standing::Suspended, change);
             }
         }
         (Topic::Slower(player) | Topic::Faster(player), Finding::Records(records)) => {
@@ -154,6 +159,19 @@ fn apply(next: &mut Configuration, topic: Topic, finding: &Finding) {
             }
         }
         _ => {}
+    }
+}
+
+/// The mildest record counts, so that a byzantine auditor cannot add blame to a correct one's.
+fn suspension(player: PlayerId, records: &[Signed<Record>]) -> Option<Change> {
+    let causes = records.iter().filter_map(|record| match &record.value.verdict {
+        Verdict::Unseat { lapse, .. } => Some(lapse.cause()),
+        _ => None,
+    });
+    match (causes.min(), &records.first()?.value.verdict) {
+        (Some(cause), _) => Some(Change::Unseated { player, cause }),
+        (None, &Verdict::Silent { epoch, owed }) => Some(Change::Suspended { player, epoch, owed }),
+        (None, _) => None,
     }
 }
 

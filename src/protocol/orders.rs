@@ -43,6 +43,11 @@ impl Order {
                 present(&mut next, *player)?.key = *key;
                 Change::KeyChanged(*player)
             }
+            OrderKind::RaiseLevel(level) => {
+                require(*level > next.level, "the ledger is at that format level already")?;
+                next.level = *level;
+                Change::LevelRaised(*level)
+            }
         };
         next.changes.push(change);
         next.last_order = self.number;

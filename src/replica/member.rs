@@ -11,10 +11,10 @@ use super::counters::Counters;
 use super::demands::Demands;
 use super::repair::{self, Repair};
 use super::schedule::{LINGER, Load, Schedule};
-use super::tuning::Tuning;
 use super::writes::Writes;
 use crate::protocol::da2a::{Broadcast, Delivery};
 use crate::protocol::sequencing::{Committed, Sequencer};
+use crate::service::Tuning;
 use crate::service::{Slowness, Timekeeping};
 use crate::types::wire::{Demand, Envelope, Oversight, Sequencing, send};
 use crate::types::{

@@ -25,10 +25,8 @@ mod schedule;
 mod sessions;
 #[cfg(test)]
 mod tests;
-mod tuning;
 mod writes;
 
 pub use counters::Counters;
 pub use identity::Identity;
 pub use node::Replica;
-pub use tuning::Tuning;

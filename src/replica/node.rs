@@ -16,10 +16,10 @@ use super::recovery::Recovery;
 use super::repair;
 use super::report::View;
 use super::role::Role;
-use super::tuning::Tuning;
 use super::writes::{Held, Writes};
 use crate::protocol::da2a::Pattern;
 use crate::protocol::sequencing::{Extension, HardState, Sequencer};
+use crate::service::Tuning;
 use crate::service::{AlertState, TrafficMeter};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::tuning::Tuning;
 use crate::protocol::da2a::Broadcast;
 use crate::protocol::sequencing::Sequencer;
+use crate::service::Tuning;
 use crate::types::wire::{Envelope, Message, Sequencing, Want};
 use crate::types::{Certificate, Epoch, Network, Path, Peer, PlayerId, Time};
 

@@ -9,8 +9,8 @@ use super::history::History;
 use super::identity::Identity;
 use super::repair;
 use super::role::Role;
-use super::tuning::Tuning;
 use super::writes::Writes;
+use crate::service::Tuning;
 use crate::types::wire::{Envelope, Mode, Oversight, Overview, Progress, Report, Sequencing};
 use crate::types::{Network, Peer, PlayerId, Time};
 

@@ -3,8 +3,8 @@
 use super::history::History;
 use super::member::Member;
 use super::recovery::Recovery;
-use super::tuning::Tuning;
 use crate::protocol::sequencing::{FrozenStatus, HardState, Sequencer};
+use crate::service::Tuning;
 use crate::types::wire::Oversight;
 use crate::types::{Halt, PlayerId, Seal, Time};
 

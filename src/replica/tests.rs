@@ -1,6 +1,7 @@
-use super::{Identity, Replica, Tuning};
+use super::{Identity, Replica};
 use crate::lab::fixture::{batch, closing, committee, player_key, successor};
 use crate::protocol::sequencing::{HardState, MemberState};
+use crate::service::Tuning;
 use crate::types::store::Recovered;
 use crate::types::{
     Closing, CommitRule, Epoch, Finding, Halt, Incarnation, PlayerId, Rejoin, Signed, encode,

@@ -22,6 +22,7 @@ mod outbox;
 mod slowness;
 mod timing;
 mod traffic;
+mod tuning;
 
 pub use alert::AlertState;
 pub use backoff::ReadmissionBackoff;
@@ -29,3 +30,4 @@ pub use outbox::Outbox;
 pub use slowness::Slowness;
 pub use timing::LinkTiming;
 pub use traffic::{Timekeeping, TrafficMeter};
+pub use tuning::Tuning;

@@ -5,6 +5,7 @@ use std::fmt;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::ids::{Epoch, PlayerId};
+use super::level::Level;
 
 /// One difference between a configuration and its parent, with the reason.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -19,6 +20,37 @@ pub enum Change {
     Removed(PlayerId),
     SharesSet,
     KeyChanged(PlayerId),
+    // From level 2.
+    Unseated { player: PlayerId, cause: Cause },
+    LevelRaised(Level),
+}
+
+impl Change {
+    /// The player that this suspends, with or without blame.
+    pub fn suspends(&self) -> Option<PlayerId> {
+        match self {
+            Change::Suspended { player, .. } | Change::Unseated { player, .. } => Some(*player),
+            _ => None,
+        }
+    }
+}
+
+/// Why a member is suspended without blame, from the mildest cause on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Cause {
+    Left,
+    Absent,
+    Late,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Cause::Left => "it asked to leave",
+            Cause::Absent => "it was absent while the others waited for it",
+            Cause::Late => "its messages were late for too long",
+        })
+    }
 }
 
 /// A message that a member owes for an epoch, in causal order.

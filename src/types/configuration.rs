@@ -1,5 +1,7 @@
 //! Who takes part, with what share, under which rules.
 
+use std::io::{self, Read, Write};
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::batch::Quota;
@@ -8,6 +10,7 @@ use super::change::Change;
 use super::crypto::{Hash, LinkKey, PublicKey};
 use super::ids::{AuditorId, Incarnation, LedgerId, PlayerId};
 use super::invalid::{Invalid, require};
+use super::level::Level;
 
 pub const MAX_MEMBERS: usize = 64;
 /// Past and present players together.
@@ -30,7 +33,7 @@ pub enum Standing {
     Convicted,
     /// Admitted by the authority, and seated once it has caught up.
     Candidate,
-    /// Fell silent, and is seated again once it has caught up.
+    /// Left, or held the ledger up. It is seated again once it has caught up and is prompt.
     Suspended,
     Expelled,
     Removed,
@@ -130,7 +133,7 @@ impl Master {
 ///
 /// Each configuration names its parent's hash, so whoever trusts the first can verify all the rest.
 /// Addresses and tuning are outside it, since safety does not rest on them.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Configuration {
     pub ledger: LedgerId,
     pub number: u64,
@@ -141,6 +144,7 @@ pub struct Configuration {
     pub f: u16,
     /// How many epochs a member may propose past its last commit.
     pub window: u16,
+    pub level: Level,
     pub preferred_rule: CommitRule,
     pub master: Master,
     pub authority: PublicKey,
@@ -149,6 +153,54 @@ pub struct Configuration {
     pub base: Tip,
     /// What sets this configuration apart from its parent.
     pub changes: Vec<Change>,
+}
+
+/// The fields in order, but without the level at level 1. A higher level stands where a reader of
+/// level 1 expects the commit rule, which is 0 or 1, so that it cannot misread what follows.
+impl BorshSerialize for Configuration {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        (self.ledger, self.number, self.parent, &self.players, self.f, self.window)
+            .serialize(out)?;
+        if self.level > Level::ONE {
+            self.level.serialize(out)?;
+        }
+        (self.preferred_rule, &self.master, self.authority, self.last_order).serialize(out)?;
+        (self.base, &self.changes).serialize(out)
+    }
+}
+
+impl BorshDeserialize for Configuration {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Configuration> {
+        let (ledger, number, parent, players, f, window) =
+            BorshDeserialize::deserialize_reader(input)?;
+        let (level, preferred_rule) = match u8::deserialize_reader(input)? {
+            rule @ 0..=1 => (Level::ONE, borsh::from_slice(&[rule])?),
+            level if Level(level).is_known() => {
+                (Level(level), CommitRule::deserialize_reader(input)?)
+            }
+            level => {
+                let reason = format!("format level {level} needs a later release");
+                return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
+            }
+        };
+        let (master, authority, last_order, base, changes) =
+            BorshDeserialize::deserialize_reader(input)?;
+        Ok(Configuration {
+            ledger,
+            number,
+            parent,
+            players,
+            f,
+            window,
+            level,
+            preferred_rule,
+            master,
+            authority,
+            last_order,
+            base,
+            changes,
+        })
+    }
 }
 
 /// Names go into file names, logs and shell commands, so they hold nothing that needs quoting.
@@ -161,6 +213,7 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
 }
 
 impl Configuration {
+    /// At level 1.
     pub fn first(
         ledger: LedgerId,
         players: Vec<Player>,
@@ -177,6 +230,7 @@ impl Configuration {
             players,
             f,
             window,
+            level: Level::ONE,
             preferred_rule,
             master,
             authority,
@@ -230,6 +284,12 @@ impl Configuration {
             Change::KeyChanged(player) => {
                 format!("the authority changed the key of {}", name(player))
             }
+            Change::Unseated { player, cause } => {
+                format!("{} was suspended without blame: {cause}", name(player))
+            }
+            Change::LevelRaised(level) => {
+                format!("the authority raised the format level to {level}")
+            }
         }
     }
 
@@ -255,6 +315,7 @@ impl Configuration {
         require(self.seated() <= MAX_MEMBERS, "a committee has at most 64 members")?;
         require(self.seated() >= self.min_members(), "a committee needs at least 2f+1 members")?;
         require((1..=MAX_WINDOW).contains(&self.window), "the window is 1 to 128 epochs")?;
+        require(self.level.is_known(), "this release does not know that format level")?;
         self.master.check()?;
         for player in &self.players {
             require(

@@ -39,6 +39,7 @@ pub enum Domain {
     Digests = 17,
     Ledger = 18,
     Endorsement = 19,
+    Leave = 20,
 }
 
 impl Hash {

@@ -2,7 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::change::Owed;
+use super::change::{Cause, Owed};
 use super::committee::Committee;
 use super::configuration::{Configuration, FULL_PACE};
 use super::crypto::Domain;
@@ -31,17 +31,62 @@ impl Signed<SlowReport> {
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Verdict {
-    /// Given every prerequisite and 2Δ, the player did not answer this demand.
+    /// Given every prerequisite and 2Δ, the player did not answer this demand. At level 1 it stands
+    /// for `Unseat` too.
     Silent {
         epoch: Epoch,
         owed: Owed,
     },
-    /// The pace that the player's link was timed to carry. Lowering it takes f+1 reports.
+    /// The pace that the player's link was timed to carry. At level 1, lowering it takes f+1 reports.
     Pace {
         pace: u8,
         reports: Vec<Signed<SlowReport>>,
     },
     CaughtUp,
+    /// From level 2. `epoch` was the first unfinished one, which dates the record.
+    Unseat {
+        epoch: Epoch,
+        lapse: Lapse,
+    },
+}
+
+impl Verdict {
+    /// The first unfinished epoch at the time, if this is a verdict that suspends.
+    pub fn epoch(&self) -> Option<Epoch> {
+        match self {
+            Verdict::Silent { epoch, .. } | Verdict::Unseat { epoch, .. } => Some(*epoch),
+            Verdict::Pace { .. } | Verdict::CaughtUp => None,
+        }
+    }
+}
+
+/// What costs a member its seat, although it may have followed the protocol.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Lapse {
+    Left(Signed<Leave>),
+    /// It has not answered a probe within its patience, and f+1 members wait for it.
+    Absent,
+    /// Its account is empty.
+    Late,
+}
+
+impl Lapse {
+    pub fn cause(&self) -> Cause {
+        match self {
+            Lapse::Left(_) => Cause::Left,
+            Lapse::Absent => Cause::Absent,
+            Lapse::Late => Cause::Late,
+        }
+    }
+}
+
+/// A member's request to give up its seat in one configuration. It contradicts nothing, so a replica
+/// signs it whatever the state of its disk.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Leave;
+
+impl Signable for Leave {
+    const DOMAIN: Domain = Domain::Leave;
 }
 
 /// What one auditor saw for itself.
@@ -63,7 +108,7 @@ pub enum Topic {
     Rejoin(PlayerId),
     Evidence(PlayerId),
     Order(u64),
-    Silent(PlayerId),
+    Suspend(PlayerId),
     Slower(PlayerId),
     Faster(PlayerId),
 }
@@ -72,7 +117,7 @@ impl Record {
     pub fn topic(&self, configuration: &Configuration) -> Topic {
         let pace_now = configuration.player(self.player).map_or(FULL_PACE, |player| player.pace);
         match self.verdict {
-            Verdict::Silent { .. } => Topic::Silent(self.player),
+            Verdict::Silent { .. } | Verdict::Unseat { .. } => Topic::Suspend(self.player),
             Verdict::Pace { pace, .. } if pace < pace_now => Topic::Slower(self.player),
             Verdict::Pace { .. } => Topic::Faster(self.player),
             Verdict::CaughtUp => Topic::CaughtUp(self.player),
@@ -80,7 +125,7 @@ impl Record {
     }
 }
 
-/// The one thing that a replica signs while the configuration lists another disk for it.
+/// Asks that the configuration list the replica's present disk in place of another.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Rejoin {
     pub player: PlayerId,

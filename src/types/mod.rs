@@ -9,7 +9,8 @@
 //! | what a state machine sees of the outside | [`network`], [`store`], [`time`] |
 //! | whose fault an error is | [`error`] |
 //!
-//! Every encoding here is fixed: released programs read it from their disks and from their peers.
+//! Every encoding here is fixed: released programs read it from their disks and from their peers. What
+//! they do not know is stored only from a higher [`level`], and sent only to peers that know that.
 
 mod batch;
 mod block;
@@ -28,6 +29,7 @@ mod header;
 mod ids;
 mod invalid;
 mod layout;
+mod level;
 mod network;
 mod order;
 mod reconfiguration;
@@ -53,6 +55,7 @@ pub use header::*;
 pub use ids::*;
 pub use invalid::{Invalid, require};
 pub use layout::*;
+pub use level::*;
 pub use network::*;
 pub use order::*;
 pub use reconfiguration::*;

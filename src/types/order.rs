@@ -6,15 +6,23 @@ use super::batch::Quota;
 use super::committee::Committee;
 use super::crypto::{Domain, Hash, PublicKey, SecretKey};
 use super::ids::{Incarnation, PlayerId};
+use super::level::Level;
 use super::signed::{Signable, Signed};
 
 /// What the authority may order. `protocol/orders.rs` carries each out.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum OrderKind {
-    Admit { name: String, key: PublicKey, incarnation: Incarnation, quota: Quota },
+    Admit {
+        name: String,
+        key: PublicKey,
+        incarnation: Incarnation,
+        quota: Quota,
+    },
     Remove(PlayerId),
     SetShares(Vec<(PlayerId, Quota)>),
     ChangeKey(PlayerId, PublicKey),
+    /// The master takes it only once every node knows that level.
+    RaiseLevel(Level),
 }
 
 /// Signed for a whole ledger. Its number, one more than the last order's, makes it usable once.

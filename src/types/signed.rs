@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::committee::Committee;
-use super::crypto::{Domain, Hash, PublicKey, SecretKey, Signature};
+use super::crypto::{Domain, Hash, PublicKey, Scheme, SecretKey, Signature};
 use super::invalid::{Invalid, require};
 
 pub trait Signable: BorshSerialize {
@@ -23,17 +23,23 @@ pub struct Signed<T> {
 
 impl<T: Signable> Signed<T> {
     pub fn new(value: T, committee: &Committee, key: &SecretKey) -> Signed<T> {
-        let signature = (committee.scheme().sign)(key, &subject(&value, committee));
+        Signed::within(value, T::scope(committee), committee.scheme(), key)
+    }
+
+    /// For a signer that knows a configuration only by its hash, which is then the `scope`.
+    pub fn within(value: T, scope: Hash, scheme: Scheme, key: &SecretKey) -> Signed<T> {
+        let signature = (scheme.sign)(key, &subject(&value, scope));
         Signed { value, signature }
     }
 
     pub fn verify(&self, committee: &Committee, key: &PublicKey) -> Result<&T, Invalid> {
-        let (verifies, subject) = (committee.scheme().verifies, subject(&self.value, committee));
+        let (verifies, subject) =
+            (committee.scheme().verifies, subject(&self.value, T::scope(committee)));
         require(verifies(key, &subject, &self.signature), "a signature does not verify")?;
         Ok(&self.value)
     }
 }
 
-fn subject<T: Signable>(value: &T, committee: &Committee) -> Hash {
-    Hash::of(T::DOMAIN, &(T::scope(committee), value))
+fn subject<T: Signable>(value: &T, scope: Hash) -> Hash {
+    Hash::of(T::DOMAIN, &(scope, value))
 }

@@ -23,6 +23,8 @@ pub enum Request {
     Checkpoint(Vec<u8>),
     /// Replaces the record of which client owns which session, durably.
     Owners(Vec<u8>),
+    /// Replaces an auditor's record of the players' accounts. No message waits for it.
+    Accounts(Vec<u8>),
     /// Makes everything before it durable, and only then replaces the last promises with these.
     Sync { ticket: u64, hard_state: Vec<u8> },
     /// Gets exactly one `Response::Read`. Storage never waits for a commit.
@@ -54,4 +56,5 @@ pub struct Recovered {
     pub pending: Vec<(Epoch, Batch)>,
     pub hard_state: Option<Vec<u8>>,
     pub owners: Option<Vec<u8>>,
+    pub accounts: Option<Vec<u8>>,
 }

@@ -259,7 +259,7 @@ impl ConfigurationState {
             std::mem::replace(&mut self.unfinished, self.detector.epoch()) < self.unfinished;
         self.silent.retain(|_| !has_moved);
         self.pool.withdraw(|topic| match topic {
-            Topic::Silent(_) => has_moved,
+            Topic::Suspend(_) => has_moved,
             Topic::Rejoin(player) => !self.watch.is_unlisted(now, player),
             _ => false,
         });
@@ -287,7 +287,7 @@ impl ConfigurationState {
     fn record(&mut self, player: PlayerId, verdict: Verdict, network: &mut dyn Network) {
         let record = Record { auditor: self.identity.id, player, verdict };
         if !self.pool.has_record(record.topic(&self.committee), self.identity.id) {
-            if let Topic::Silent(_) = record.topic(&self.committee) {
+            if let Topic::Suspend(_) = record.topic(&self.committee) {
                 tracing::warn!("{} does not answer", self.committee.name(player));
             }
             let record = Signed::new(record, &self.committee, &self.identity.key);

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::cli::frame::usage;
 use crate::config::{self, Cluster, Edit, Entry, Role};
 use crate::text::units;
-use crate::types::{Committee, OrderKind, Player, PlayerId, PublicKey, Quota};
+use crate::types::{Committee, Level, OrderKind, Player, PlayerId, PublicKey, Quota};
 
 #[derive(clap::Subcommand)]
 pub enum OrderArgs {
@@ -46,6 +46,12 @@ pub enum OrderArgs {
         #[arg(value_name = "PUBLIC_KEY", value_parser = config::public_key)]
         new_key: PublicKey,
     },
+    /// Raise the ledger's format level to this release's
+    ///
+    /// Every auditor and every player must run this release, and be up. Earlier releases, of
+    /// clients and observers too, can no longer follow the ledger afterwards.
+    #[command(after_help = "Example:\n  fl admin --config ledger/cluster.toml upgrade")]
+    Upgrade,
 }
 
 #[derive(clap::Args)]
@@ -83,7 +89,7 @@ impl OrderArgs {
             OrderArgs::ChangeKey { player, new_key } => {
                 Some(Edit::change_key(cluster, player, *new_key)?)
             }
-            OrderArgs::Remove { .. } | OrderArgs::SetShares { .. } => None,
+            OrderArgs::Remove { .. } | OrderArgs::SetShares { .. } | OrderArgs::Upgrade => None,
         })
     }
 
@@ -111,6 +117,7 @@ impl OrderArgs {
             OrderArgs::ChangeKey { player, new_key } => {
                 OrderKind::ChangeKey(named(current, player)?, *new_key)
             }
+            OrderArgs::Upgrade => OrderKind::RaiseLevel(Level::LATEST),
         })
     }
 }
@@ -127,6 +134,7 @@ pub fn is_in_force(command: &OrderKind, committee: &Committee) -> bool {
             quotas.iter().all(|(id, quota)| holds(*id, &|player| player.nominal == *quota))
         }
         OrderKind::ChangeKey(id, key) => holds(*id, &|player| player.key == *key),
+        OrderKind::RaiseLevel(level) => committee.level >= *level,
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::world::{Host, Transport};
 use crate::lab::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::lab::signatures::modelled;
-use crate::replica::Tuning;
+use crate::service::Tuning;
 use crate::types::{
     Auditor, AuditorId, CommitRule, Committee, Configuration, Incarnation, LedgerId, Master,
     Player, PlayerId, Quota, SecretKey,

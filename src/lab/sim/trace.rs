@@ -35,6 +35,7 @@ pub fn request(request: &store::Request) -> String {
         store::Request::Tail(it) => format!("Tail {}", block(it)),
         store::Request::Checkpoint(_) => "Checkpoint".to_owned(),
         store::Request::Owners(_) => "Owners".to_owned(),
+        store::Request::Accounts(_) => "Accounts".to_owned(),
         store::Request::Sync { ticket, .. } => format!("Sync {ticket}"),
         store::Request::Read { .. } => "Read".to_owned(),
     }
@@ -128,6 +129,9 @@ fn record(Record { auditor, player, verdict }: &Record) -> String {
             format!("a{auditor}:Silent(p{player},{owed:?},e{epoch})")
         }
         Verdict::Pace { pace, .. } => format!("a{auditor}:Pace(p{player},{pace})"),
+        Verdict::Unseat { epoch, lapse } => {
+            format!("a{auditor}:{:?}(p{player},e{epoch})", lapse.cause())
+        }
         Verdict::CaughtUp => format!("a{auditor}:CaughtUp(p{player})"),
     }
 }

@@ -3,7 +3,7 @@
 use super::active::ActiveSegment;
 use super::query::answer;
 use super::reader::{Cache, SegmentReader};
-use super::recovery::{self, OWNERS, OWNERS_MAGIC};
+use super::recovery::{self, ACCOUNTS, ACCOUNTS_MAGIC, OWNERS, OWNERS_MAGIC};
 use crate::storage::disk::Disk;
 use crate::storage::error::{Fault, if_intact};
 use crate::storage::format::hard_state::WATERMARK;
@@ -132,6 +132,7 @@ impl<D: Disk> Store<D> {
             }
             Request::Checkpoint(state) => self.roll(state)?,
             Request::Owners(owners) => self.files.save(OWNERS, OWNERS_MAGIC, &owners)?,
+            Request::Accounts(accounts) => self.files.save(ACCOUNTS, ACCOUNTS_MAGIC, &accounts)?,
             Request::Sync { ticket, hard_state } => {
                 self.sync(hard_state)?;
                 return Ok(Some(Response::Synced { ticket }));

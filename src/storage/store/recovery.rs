@@ -15,6 +15,8 @@ use crate::types::{Batch, Epoch, Seal, SignedConfiguration};
 
 pub const OWNERS: &str = "owners";
 pub const OWNERS_MAGIC: &Magic = b"FLOWNERS";
+pub const ACCOUNTS: &str = "accounts";
+pub const ACCOUNTS_MAGIC: &Magic = b"FLACCNTS";
 /// Exists only while a repair is under way, which it lets start over at any point.
 pub const JOURNAL: &str = "rescued";
 
@@ -69,6 +71,8 @@ pub fn recover(
     recovered.hard_state.clone_from(&hard_state.state);
     // Without it, as after a lost disk, a session goes to the first key that resumes it.
     recovered.owners = if_intact(files.load(OWNERS, OWNERS_MAGIC))?;
+    // Without it, every account starts full.
+    recovered.accounts = if_intact(files.load(ACCOUNTS, ACCOUNTS_MAGIC))?;
 
     if active.end.offset < length {
         tracing::info!("dropping {} bytes of a torn write from {file}", length - active.end.offset);

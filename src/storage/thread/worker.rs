@@ -136,9 +136,11 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
                 self.check()?;
                 "sync"
             }
-            Request::Body { .. } | Request::Block(_) | Request::Tail(_) | Request::Owners(_) => {
-                "write"
-            }
+            Request::Body { .. }
+            | Request::Block(_)
+            | Request::Tail(_)
+            | Request::Owners(_)
+            | Request::Accounts(_) => "write",
         };
         let started = Instant::now();
         let Some(response) = self.timed(operation, |worker| worker.store.apply(request))? else {

@@ -1,0 +1,36 @@
+//! The bounds that a node sets for itself, and the times that follow from them. None affects safety.
+
+use std::time::Duration;
+
+use crate::protocol::da2a::Pattern;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// The coarse bound on a message's delay. Past it a member is at fault.
+    pub delta: Duration,
+    /// What a member may take beyond its round trip. With none, it keeps its seat while Δ holds.
+    pub patience: Option<Duration>,
+    /// A longer round trip earns no more time, so posing as distant gains little.
+    pub max_round_trip: Duration,
+    /// The bits a second that the link between any two nodes is taken to carry.
+    pub least_rate: u64,
+    pub pattern: Pattern,
+    /// The time between epochs on a slow network. By default it follows the round trip.
+    pub epoch_period: Option<Duration>,
+    /// How many round trips the minimal unfinished epoch waits before repair asks for what it lacks.
+    pub repair_round_trips: u32,
+}
+
+impl Default for Tuning {
+    fn default() -> Tuning {
+        Tuning {
+            delta: Duration::from_secs(2),
+            patience: Some(Duration::from_millis(250)),
+            max_round_trip: Duration::from_millis(350),
+            least_rate: 1_000_000,
+            pattern: Pattern::Direct,
+            epoch_period: None,
+            repair_round_trips: 3,
+        }
+    }
+}

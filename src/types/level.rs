@@ -1,0 +1,29 @@
+//! The format level: which values a ledger may hold, and by which rules they are judged.
+
+use std::fmt;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+/// A ledger keeps its level until the authority raises it, so that the releases which know only that
+/// level can still take part and read. A release knows every level up to its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct Level(pub u8);
+
+impl Level {
+    /// Release 0.1.
+    pub const ONE: Level = Level(1);
+    /// Adds suspension without blame, and the order that raises the level.
+    pub const TWO: Level = Level(2);
+    /// The highest that this release knows.
+    pub const LATEST: Level = Level::TWO;
+
+    pub fn is_known(self) -> bool {
+        (Level::ONE..=Level::LATEST).contains(&self)
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
