@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use humantime::format_duration;
 
 use super::frame::usage;
+use super::genesis_args::resilience;
 use super::output::print;
 use super::table::Table;
 use crate::config::{Cluster, Host, undone_by};
@@ -38,7 +39,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         print(format_args!("with {local}, revoked client keys: {revoked}"))?;
     }
     let (n, f, rule, mtu) = (first.n(), first.f, first.rule().name(), cluster.link.mtu);
-    print(format_args!("n = {n}, f = {f}, {rule}, delta = {delta}, mtu = {mtu}\n"))?;
+    let patience = cluster.tuning.patience.map(|it| it.min(cluster.tuning.delta));
+    let patience = patience.map_or("off".to_owned(), |it| format_duration(it).to_string());
+    print(format_args!(
+        "n = {n}, f = {f}, {rule}, delta = {delta}, mtu = {mtu}, patience = {patience}, level = {}",
+        first.level
+    ))?;
+    print(format_args!("as founded, {}\n", resilience(first)))?;
     let mut table = Table::new(["NAME", "ROLE", "ADDRESS", "CLIENTS", "KEY HERE"]);
     let mut faults = Vec::new();
     for host in &cluster.hosts {

@@ -52,5 +52,6 @@ fn first_configuration(
         Master { auditors: auditors.collect(), t: terms.t(m), trusts_delta: terms.trust_delta };
     let ledger = LedgerId(random().map_err(|cause| Error::Failure(cause.to_string()))?);
     let (f, window, rule) = (terms.f(n), terms.window, terms.commit);
-    Ok(Configuration::first(ledger, players.collect(), f, window, rule, master, authority))
+    let first = Configuration::first(ledger, players.collect(), f, window, rule, master, authority);
+    Ok(Configuration { level: terms.level, ..first })
 }

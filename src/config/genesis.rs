@@ -11,15 +11,15 @@ use super::schema::{ClusterFile, HostTable, Name};
 use super::source::Source;
 use super::terms::Terms;
 use crate::types::{
-    Auditor, Committee, Configuration, Domain, Hash, Master, Player, Quota, encode,
+    Auditor, Committee, Configuration, Domain, Hash, Level, Master, Player, Quota, encode,
 };
 
 /// A signed table's keys, each with the encoding of its value.
 type Fields = Vec<(&'static str, Vec<u8>)>;
 
 const CHECKSUM_BYTES: usize = 3;
-const CURE: &str = "restore it from the authority's copy. A running ledger's players, shares and \
-                    keys change by `fl admin`";
+const CURE: &str = "restore it from the authority's copy. A running ledger's players, shares, \
+                    keys and level change by `fl admin`";
 
 /// What the authority signs.
 pub fn subject(first: &Configuration) -> Hash {
@@ -29,7 +29,7 @@ pub fn subject(first: &Configuration) -> Hash {
 pub fn ledger_fields(first: &Configuration) -> Fields {
     let founders: Vec<_> = first.players.iter().map(|player| &player.name).collect();
     let auditors: Vec<_> = first.master.auditors.iter().map(|auditor| &auditor.name).collect();
-    vec![
+    let mut fields = vec![
         ("id", encode(&first.ledger)),
         ("founders", encode(&founders)),
         ("f", encode(&first.f)),
@@ -39,7 +39,9 @@ pub fn ledger_fields(first: &Configuration) -> Fields {
         ("t", encode(&first.master.t)),
         ("trust_delta", encode(&first.master.trusts_delta)),
         ("authority", encode(&first.authority)),
-    ]
+    ];
+    fields.extend((first.level > Level::ONE).then(|| ("level", encode(&first.level))));
+    fields
 }
 
 pub fn player_fields(player: &Player) -> Fields {
@@ -78,6 +80,8 @@ pub fn read(source: &Source, file: &ClusterFile) -> Result<Committee, Error> {
     };
     let (id, rule, authority) = (ledger.id.0, ledger.commit.0, ledger.authority.0);
     let first = Configuration::first(id, players, ledger.f, ledger.window, rule, master, authority);
+    let level = ledger.level.as_ref().map_or(Level::ONE, |it| it.0);
+    let first = Configuration { level, ..first };
     if authority.verifies(&subject(&first), &ledger.signature.0) {
         return Committee::new(first).map_err(|invalid| at_ledger(invalid.to_string()));
     }
@@ -89,19 +93,30 @@ pub fn read(source: &Source, file: &ClusterFile) -> Result<Committee, Error> {
     for (table, fields) in founders.into_iter().chain(auditors).zip(fields) {
         signed.push((&table.get_ref().name.0, table.span(), &table.get_ref().checksums, fields));
     }
-    for (owner, span, checksums, fields) in signed {
-        if let Some(key) = edited(&fields, checksums) {
-            let message = format!("`{key}` of {owner} was changed after the authority signed it");
-            let besides = fault(&first).map_or_else(String::new, |it| format!(". Besides, {it}"));
-            return Err(source.error_at_key(&span, key, format!("{message}: {CURE}{besides}")));
-        }
-    }
-    Err(at_ledger(format!("`signature` does not match the signed fields: {CURE}")))
+    let mut edits = (signed.into_iter())
+        .filter_map(|(owner, span, listed, fields)| Some((owner, span, edited(&fields, listed)?)))
+        .chain(
+            level_edited(&first, &ledger.checksums)
+                .then(|| ("[ledger]", file.ledger.span(), "level")),
+        );
+    let Some((owner, span, key)) = edits.next() else {
+        return Err(at_ledger(format!("`signature` does not match the signed fields: {CURE}")));
+    };
+    let message = format!("`{key}` of {owner} was changed after the authority signed it");
+    let besides = fault(&first).map_or_else(String::new, |it| format!(". Besides, {it}"));
+    Err(source.error_at_key(&span, key, format!("{message}: {CURE}{besides}")))
 }
 
 fn edited(fields: &Fields, checksums: &str) -> Option<&'static str> {
     let mut pairs = fields.iter().zip(checksums.split_whitespace());
     pairs.find(|((_, value), listed)| checksum(value) != *listed).map(|((key, _), _)| *key)
+}
+
+/// Level 1 has no checksum, so their number tells whether the authority signed a higher one.
+fn level_edited(first: &Configuration, checksums: &str) -> bool {
+    let other = if first.level > Level::ONE { Level::ONE } else { Level::LATEST };
+    let other = ledger_fields(&Configuration { level: other, ..first.clone() });
+    checksums.split_whitespace().count() == other.len()
 }
 
 /// Why even a new signature would not make these terms work.

@@ -210,7 +210,7 @@ fn parse_key(path: &Path) -> Result<SecretKey, Error> {
     source.check_size()?;
     let KeyFile { version, public, secret } =
         toml::from_str(&source.text).map_err(|_| damaged())?;
-    source.check_version(Some(version))?;
+    source.check_version(Some(version), VERSION)?;
     let key = SecretKey::from_seed(&digits(&secret).map_err(|_| damaged())?);
     if public.parse().ok() == Some(key.public()) { Ok(key) } else { Err(damaged()) }
 }

@@ -41,5 +41,5 @@ pub use host::{Clients, Host, Role};
 pub use init::{InitOptions, init};
 pub use keys::{Directory, read_key};
 pub use knobs::Knobs;
-pub use schema::{commit_rule, pattern, public_key};
+pub use schema::{commit_rule, level, patience, pattern, public_key};
 pub use terms::{DEFAULT_QUOTA, DEFAULT_WINDOW, Terms, quotas};

@@ -8,11 +8,11 @@ use super::entry::Entry;
 use super::genesis;
 use super::host::Role;
 use super::knobs::Knobs;
-use super::source::VERSION;
+use super::source::{VERSION, VERSION_WITH_LEVEL};
 use crate::protocol::da2a::Pattern;
 use crate::service::Tuning;
 use crate::transport::{Emulation, Settings};
-use crate::types::{Configuration, PublicKey, Signature};
+use crate::types::{Configuration, Level, PublicKey, Signature};
 
 pub fn cluster(
     first: &Configuration,
@@ -20,8 +20,9 @@ pub fn cluster(
     entries: &[Entry],
     knobs: &Knobs,
 ) -> String {
+    let version = if first.level > Level::ONE { VERSION_WITH_LEVEL } else { VERSION };
     let mut tables = vec![
-        format!("# A FairLedger cluster. This file is public.\nversion = {VERSION}\n"),
+        format!("# A FairLedger cluster. This file is public.\nversion = {version}\n"),
         ledger(first, signature),
         tuning(knobs),
     ];
@@ -57,7 +58,8 @@ impl Display for Entry {
 }
 
 fn ledger(first: &Configuration, signature: &Signature) -> String {
-    let Configuration { ledger, f, window, master, authority, .. } = first;
+    let Configuration { ledger, f, window, master, authority, level, .. } = first;
+    let level = if *level > Level::ONE { format!("level = {level}\n") } else { String::new() };
     format!(
         r#"# Signed by the authority, and never edited: `fl admin` changes a running ledger.
 [ledger]
@@ -70,7 +72,7 @@ auditors = [{auditors}]
 t = {t}
 trust_delta = {trust_delta}
 authority = "{authority}"
-signature = "{signature}"
+{level}signature = "{signature}"
 checksums = "{checksums}"
 "#,
         founders = quoted(first.players.iter().map(|player| &player.name)),
@@ -92,18 +94,22 @@ fn tuning(Knobs { tuning, link, .. }: &Knobs) -> String {
     let delta = format_duration(tuning.delta);
     let mut table =
         format!("[tuning]\ndelta = \"{delta}\"\npattern = \"{pattern}\"\nmtu = {}\n", link.mtu);
-    // What is left out follows the defaults of whichever release reads the file.
-    for line in repair_lines(tuning, link) {
-        if !repair_lines(&Default::default(), &Default::default()).contains(&line) {
+    // What is left out follows the defaults of whichever release reads the file, and does not
+    // stop one that lacks the key.
+    for line in optional_lines(tuning, link) {
+        if !optional_lines(&Default::default(), &Default::default()).contains(&line) {
             table += &line;
         }
     }
     table
 }
 
-fn repair_lines(tuning: &Tuning, link: &Settings) -> Vec<String> {
+fn optional_lines(tuning: &Tuning, link: &Settings) -> Vec<String> {
     let span = |key, span| format!("{key} = \"{}\"\n", format_duration(span));
     let lines = [
+        tuning.patience.map_or("patience = \"off\"\n".to_owned(), |it| span("patience", it)),
+        span("max_round_trip", tuning.max_round_trip),
+        format!("least_rate = \"{}\"\n", rate(tuning.least_rate)),
         format!("repair_round_trips = {}\n", tuning.repair_round_trips),
         format!("max_copies = {}\n", link.max_copies),
         span("copy_spacing", link.copy_spacing),
@@ -120,8 +126,12 @@ fn emulation(emulation: &Emulation) -> Vec<String> {
         format!("burst = {}", emulation.burst),
         format!("duplicate = \"{}%\"", (emulation.duplicate * 100.0) as f32),
     ];
-    let rate = emulation.rate.map(|bits| format!("rate = \"{}mbit\"", bits as f64 / 1e6));
-    lines.into_iter().chain(rate).collect()
+    let limit = emulation.rate.map(|bits| format!("rate = \"{}\"", rate(bits)));
+    lines.into_iter().chain(limit).collect()
+}
+
+fn rate(bits: u64) -> String {
+    format!("{}mbit", bits as f64 / 1e6)
 }
 
 fn signed_lines(first: &Configuration, name: &str) -> String {

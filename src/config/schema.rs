@@ -9,11 +9,12 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::address::Address;
+use super::source::{Schema, VERSION_WITH_LEVEL};
 use crate::protocol::da2a::Pattern;
 use crate::service::Tuning;
 use crate::text::units;
 use crate::transport::{Emulation, Settings};
-use crate::types::{CommitRule, Incarnation, LedgerId, PublicKey, Signature, check_name};
+use crate::types::{CommitRule, Incarnation, LedgerId, Level, PublicKey, Signature, check_name};
 
 /// Declares a wrapper for a value that the file holds as a string, with the function that parses it.
 macro_rules! string_value {
@@ -42,6 +43,8 @@ string_value!(IncarnationText(Incarnation), |text| digits(text)
     .map(|it| Incarnation(u64::from_be_bytes(it))));
 string_value!(SignatureText(Signature), |text| digits(text).map(Signature));
 string_value!(RuleText(CommitRule), commit_rule);
+string_value!(LevelText(Level), level);
+string_value!(PatienceText(Option<Duration>), patience);
 string_value!(PatternText(Pattern), pattern);
 string_value!(DurationText(Duration), units::duration);
 string_value!(Fraction(f64), units::percentage);
@@ -76,6 +79,26 @@ impl CommitRule {
     }
 }
 
+/// Reads a format level that this release knows.
+pub fn level(text: &str) -> Result<Level, String> {
+    match text.trim().parse().map(Level) {
+        Ok(level) if level.is_known() => Ok(level),
+        Ok(level) if level > Level::LATEST => Err(format!(
+            "format level {level} needs a later release: this one knows up to {}",
+            Level::LATEST
+        )),
+        _ => Err(format!("`{text}` is not a format level: use 1 to {}", Level::LATEST)),
+    }
+}
+
+/// Reads a duration, or `off`.
+pub fn patience(text: &str) -> Result<Option<Duration>, String> {
+    if text.trim().eq_ignore_ascii_case("off") {
+        return Ok(None);
+    }
+    units::duration(text).map(Some).map_err(|fault| format!("{fault}, or write \"off\""))
+}
+
 /// Reads `direct`, `alert`, `relay` (one relay) or `relay:N`.
 pub fn pattern(text: &str) -> Result<Pattern, String> {
     let relays = text.strip_prefix("relay:").and_then(|count| count.parse().ok());
@@ -103,6 +126,13 @@ pub struct ClusterFile {
     #[serde(default)]
     pub observer: Vec<Spanned<HostTable>>,
 }
+
+impl Schema for ClusterFile {
+    const LATEST_VERSION: i64 = VERSION_WITH_LEVEL;
+}
+
+impl Schema for EntryFile {}
+impl Schema for LocalFile {}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -154,6 +184,7 @@ pub struct LedgerTable {
     pub t: u16,
     pub trust_delta: bool,
     pub authority: Key,
+    pub level: Option<LevelText>,
     pub signature: SignatureText,
     #[serde(default)]
     pub checksums: String,
@@ -190,6 +221,9 @@ pub struct TuningTable {
     delta: Option<DurationText>,
     pattern: Option<PatternText>,
     mtu: Option<u16>,
+    patience: Option<PatienceText>,
+    max_round_trip: Option<DurationText>,
+    least_rate: Option<Rate>,
     epoch_period: Option<DurationText>,
     repair_round_trips: Option<u32>,
     max_copies: Option<u8>,
@@ -201,10 +235,12 @@ impl TuningTable {
     pub fn over(self, tuning: Tuning, link: Settings) -> (Tuning, Settings) {
         let tuning = Tuning {
             delta: self.delta.map_or(tuning.delta, |it| it.0),
+            patience: self.patience.map_or(tuning.patience, |it| it.0),
+            max_round_trip: self.max_round_trip.map_or(tuning.max_round_trip, |it| it.0),
+            least_rate: self.least_rate.map_or(tuning.least_rate, |it| it.0),
             pattern: self.pattern.map_or(tuning.pattern, |it| it.0),
             epoch_period: self.epoch_period.map(|it| it.0).or(tuning.epoch_period),
             repair_round_trips: self.repair_round_trips.unwrap_or(tuning.repair_round_trips),
-            ..tuning
         };
         let link = Settings {
             mtu: self.mtu.unwrap_or(link.mtu),

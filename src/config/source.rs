@@ -11,8 +11,15 @@ use toml_parser::lexer::TokenKind::{Dot, Equals, LeftCurlyBracket, LeftSquareBra
 use super::error::{Error, mistake};
 use crate::text::{read_file, safe};
 
-/// The version of `cluster.toml`, of entries and of key files.
+/// The version of `local.toml`, of entries and of key files, and the first of `cluster.toml`.
 pub const VERSION: i64 = 1;
+/// That of a `cluster.toml` with a `level`. One without keeps the first, for the releases of level 1.
+pub const VERSION_WITH_LEVEL: i64 = 2;
+
+/// The tables and keys of one kind of file.
+pub trait Schema: DeserializeOwned {
+    const LATEST_VERSION: i64 = VERSION;
+}
 
 /// The parser spends up to a hundred bytes on a token and a thousand on a table, so the file's size
 /// does not bound its memory. These do, and leave room for 16 MiB of client keys, one on each line.
@@ -45,9 +52,9 @@ impl Source {
     }
 
     /// The version is read first, since a newer file's keys would only look misspelt.
-    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
+    pub fn parse<T: Schema>(&self) -> Result<T, Error> {
         self.check_size()?;
-        self.check_version(self.deserialize::<Versioned>()?.version)?;
+        self.check_version(self.deserialize::<Versioned>()?.version, T::LATEST_VERSION)?;
         self.deserialize()
     }
 
@@ -72,16 +79,16 @@ impl Source {
         Ok(())
     }
 
-    pub fn check_version(&self, version: Option<i64>) -> Result<(), Error> {
+    pub fn check_version(&self, version: Option<i64>, latest: i64) -> Result<(), Error> {
         match version {
-            Some(VERSION) => Ok(()),
+            Some(version) if (VERSION..=latest).contains(&version) => Ok(()),
             Some(version) => Err(self.error(format_args!(
-                "it has format version {version}, and this program reads version {VERSION}: \
+                "it has format version {version}, and this program reads up to version {latest}: \
                  use the release that wrote it, or a later one"
             ))),
             None => Err(self.error(format_args!(
-                "it does not start with `version = {VERSION}`: check that it is the right file, \
-                 and whole"
+                "it does not start with a line such as `version = {VERSION}`: check that it is the \
+                 right file, and whole"
             ))),
         }
     }

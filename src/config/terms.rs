@@ -1,7 +1,7 @@
 //! What the founders agree on, with its defaults and the reasons why some terms cannot work.
 
 use super::error::{Error, mistake};
-use crate::types::{CommitRule, MAX_AUDITORS, MAX_MEMBERS, MAX_WINDOW, Quota};
+use crate::types::{CommitRule, Level, MAX_AUDITORS, MAX_MEMBERS, MAX_WINDOW, Quota};
 
 pub const DEFAULT_QUOTA: Quota = Quota { transactions: 1024, bytes: 1 << 20 };
 pub const DEFAULT_WINDOW: u16 = 32;
@@ -22,6 +22,7 @@ pub struct Terms {
     pub t: Option<u16>,
     /// The paper's threshold of t+1 auditors, which is safe only while Δ holds.
     pub trust_delta: bool,
+    pub level: Level,
 }
 
 impl Default for Terms {
@@ -34,6 +35,7 @@ impl Default for Terms {
             quota: DEFAULT_QUOTA,
             t: None,
             trust_delta: false,
+            level: Level::LATEST,
         }
     }
 }

@@ -9,7 +9,7 @@ use super::*;
 use crate::lab::fixture::authority_key;
 use crate::protocol::da2a::Pattern;
 use crate::transport::Emulation;
-use crate::types::{PublicKey, Quota};
+use crate::types::{Level, PublicKey, Quota};
 
 /// Five players with shares 2,1,1,1,1, one auditor and one observer.
 static SAMPLE: LazyLock<String> = LazyLock::new(|| {
@@ -68,6 +68,7 @@ fn an_edit_to_any_signed_field_is_refused_by_name() {
         ("[ledger]", "t", "1".into()),
         ("[ledger]", "trust_delta", "true".into()),
         ("[ledger]", "authority", key.clone()),
+        ("[ledger]", "level", "1".into()),
         (P1, "key", key.clone()),
         (P1, "incarnation", "\"0000000000000001\"".into()),
         (P1, "quota", "{ transactions = 2048, bytes = \"1MiB\" }".into()),
@@ -131,14 +132,53 @@ fn a_duplicate_name_key_or_address_names_both_holders() {
 
 #[test]
 fn a_newer_version_is_named_before_its_unknown_keys() {
-    let text = SAMPLE.replace("version = 1", "version = 2\nnovelty = 1");
-    assert!(parse(text).unwrap_err().to_string().contains("format version 2"));
+    let text = SAMPLE.replace("version = 2", "version = 3\nnovelty = 1");
+    assert!(parse(text).unwrap_err().to_string().contains("format version 3"));
+    refused("[ledger]", "level", "level = 3", "format level 3 needs a later release");
+    refused("[ledger]", "level", "level = 0", "not a format level");
+}
+
+#[test]
+fn a_ledger_of_level_1_is_written_and_edited_with_only_what_release_0_1_reads() {
+    let terms = Terms { level: Level::ONE, ..Terms::default() };
+    let (dir, cluster) = made(&InitOptions { players: 2, terms, ..InitOptions::default() });
+    Edit::change_key(&cluster, "p0", authority_key().public()).unwrap().save().unwrap();
+    assert_eq!(Cluster::load(dir.path()).unwrap().genesis.level, Level::ONE);
+    let text = fs::read_to_string(cluster.path).unwrap();
+    assert!(text.contains("\nversion = 1\n"));
+    for key in ["level", "patience", "max_round_trip", "least_rate"] {
+        assert!(!text.contains(key), "{key}");
+    }
+    assert_eq!(parse(SAMPLE.clone()).unwrap().genesis.level, Level::LATEST);
+    let raised = text.replace("[ledger]", "[ledger]\nlevel = 2");
+    for edited in [raised, with_line("[ledger]", "level", "")] {
+        assert!(parse(edited).unwrap_err().to_string().contains("`level` of [ledger] was changed"));
+    }
+}
+
+#[test]
+fn patience_is_a_duration_of_any_length_beside_delta_or_off() {
+    let patience = |text: &str, value| {
+        with_local(text, &format!("tuning.patience = '{value}'")).unwrap().tuning.patience
+    };
+    assert_eq!(patience(&SAMPLE, "off"), None);
+    let off = with_line("[tuning]", "mtu", "patience = 'Off'");
+    assert_eq!(patience(&off, "1min"), Some(Duration::from_secs(60)));
+    assert_eq!(with_local(&off, "tuning.mtu = 1400").unwrap().tuning.patience, None);
+    refused("[tuning]", "mtu", "patience = '0s'", "patience must be from 10ms to 1h, or \"off\"");
+    refused("[tuning]", "mtu", "patience = false", "or write \"off\"");
+    refused("[tuning]", "mtu", "max_round_trip = '2min'", "max_round_trip must be at most");
+    refused("[tuning]", "mtu", "least_rate = '1kbit'", "least_rate must be from");
+    refused("[tuning]", "mtu", "least_rate = '1MB'", "write it as 100mbit");
 }
 
 #[test]
 fn every_knob_survives_being_written() {
     let mut knobs = Knobs::default();
     knobs.tuning.delta = Duration::from_millis(1500);
+    knobs.tuning.patience = None;
+    knobs.tuning.max_round_trip = Duration::ZERO;
+    knobs.tuning.least_rate = 64_001;
     knobs.tuning.pattern = Pattern::Alert;
     knobs.tuning.epoch_period = Some(Duration::from_micros(2500));
     knobs.tuning.repair_round_trips += 1;
