@@ -6,9 +6,14 @@ use crate::types::{
     Incarnation, Owed, PlayerId, Record, Rejoin, Signed, SlowReport, Standing, Verdict,
 };
 
-const SILENT: Verdict = Verdict::Silent { epoch: Epoch(0), owed: Owed::Vote };
+pub const SILENT: Verdict = Verdict::Silent { epoch: Epoch(0), owed: Owed::Vote };
 
-fn record(committee: &Committee, auditor: u16, player: u16, verdict: Verdict) -> Signed<Record> {
+pub fn record(
+    committee: &Committee,
+    auditor: u16,
+    player: u16,
+    verdict: Verdict,
+) -> Signed<Record> {
     let record = Record { auditor: AuditorId(auditor), player: PlayerId(player), verdict };
     Signed::new(record, committee, &fixture::auditor_key(AuditorId(auditor)))
 }

@@ -6,6 +6,7 @@ mod configurations;
 mod evidence;
 mod findings;
 mod golden;
+mod levels;
 mod orders;
 mod successors;
 
