@@ -89,7 +89,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: bad, player: p3}
             exp_annotations:
-              summary: "p3 is out of the committee."
+              summary: "p3 is out of the committee. `fl status` gives the cause."
+
+  - interval: 1m
+    input_series:
+      - series: 'fairledger_player_seated{instance="bad", player="p3"}'
+        values: 1 0 1 0 0 1 0 0 1 0 0 1x20
+      - series: 'fairledger_player_seated{instance="good", player="p3"}'
+        values: 1 0 1 1 0 1x25
+    alert_rule_test:
+      - alertname: FairLedgerPlayerFlapping
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, player: p3}
+            exp_annotations:
+              summary: "p3 keeps losing its seat. `fl status` gives the causes."
 
   - interval: 1m
     input_series:

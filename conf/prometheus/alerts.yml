@@ -43,7 +43,14 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.player }} is out of the committee."
+          summary: "{{ $labels.player }} is out of the committee. `fl status` gives the cause."
+
+      # A player that is late again and again is never out for long enough to raise the alert above.
+      - alert: FairLedgerPlayerFlapping
+        expr: resets(fairledger_player_seated[1h]) >= 4
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.player }} keeps losing its seat. `fl status` gives the causes."
 
       - alert: FairLedgerPlayerLeft
         expr: fairledger_player_gone == 1 and fairledger_player_gone offset 1h == 0

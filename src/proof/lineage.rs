@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::types::{
-    Batch, Block, Committee, Configuration, Epoch, Invalid, Nonce, SignedConfiguration, Tip,
-    require,
+    Batch, Block, Change, Committee, Configuration, Epoch, Invalid, Nonce, PlayerId,
+    SignedConfiguration, Standing, Tip, require,
 };
 
 /// Every configuration from the first on, with no gap. Each was checked against the one before it,
@@ -34,6 +34,13 @@ impl Lineage {
 
     pub fn configurations(&self) -> impl Iterator<Item = &SignedConfiguration> {
         self.later.iter().map(|(_, signed)| &**signed)
+    }
+
+    /// The change that took the seat of `player`, if it is suspended now.
+    pub fn suspension(&self, player: PlayerId) -> Option<&Change> {
+        self.latest().player(player).filter(|it| it.standing == Standing::Suspended)?;
+        let mut changes = self.later.iter().rev().flat_map(|(committee, _)| &committee.changes);
+        changes.find(|change| change.suspends() == Some(player))
     }
 
     /// Takes the next configuration, or one that is known already.

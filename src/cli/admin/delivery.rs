@@ -10,7 +10,7 @@ use crate::cli::survey::{Respondent, Survey};
 use crate::config::{Cluster, Role};
 use crate::text::safe;
 use crate::types::wire::{Message, Reply, Request};
-use crate::types::{Committee, Order, SecretKey, Signed};
+use crate::types::{Committee, Order, OrderKind, SecretKey, Signed};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// An auditor that restarts may forget an order, so it is offered again.
@@ -55,11 +55,10 @@ impl Delivery {
     pub fn carry_out(&mut self, order: &Signed<Order>) -> anyhow::Result<Committee> {
         let number = order.value.number;
         let mut offered: Option<Instant> = None;
+        let mut answers = Vec::new();
         loop {
-            let mut refusals = Vec::new();
             if offered.is_none_or(|offered| offered.elapsed() >= OFFER_PERIOD) {
-                let answers = self.auditors.with_each(|auditor| offer(auditor, order));
-                refusals.extend(answers.into_iter().flatten());
+                answers = self.auditors.with_each(|auditor| offer(auditor, order));
                 offered = Some(Instant::now());
             }
             let in_time = self.pause();
@@ -70,17 +69,47 @@ impl Delivery {
                 return Ok(lineage.committee(next.number)?.clone());
             }
             // Only now, since an order that was just carried out is refused too. And t may lie.
-            if heard && refusals.len() > lineage.latest().master.t.into() {
-                bail!("the master refused order {number}: {}", safe(&refusals[0]));
+            let (objectors, objection) = self.objection(order, &answers);
+            if heard && objectors > lineage.latest().master.t.into() {
+                bail!("the master refused order {number}: {objection}");
             }
             if !in_time {
+                let hint = match objectors {
+                    0 => "`fl status` shows what the ledger needs".to_owned(),
+                    _ => format!("not every auditor took it ({objection})"),
+                };
                 bail!(
-                    "order {number} was not carried out within {}, and still may be: `fl status` \
-                     shows what the ledger needs. It is safe to run this command again",
+                    "order {number} was not carried out within {}, and still may be: {hint}. It is \
+                     safe to run this command again",
                     format_duration(self.timeout)
                 );
             }
         }
+    }
+
+    /// How many auditors will not take the order, and why.
+    fn objection(&self, order: &Signed<Order>, answers: &[Answer]) -> (usize, String) {
+        // Release 0.1 cannot decode this order, and so cannot refuse it either.
+        let is_novel = matches!(order.value.command, OrderKind::RaiseLevel(_));
+        let (mut refusals, mut deaf) = (Vec::new(), Vec::new());
+        for (auditor, answer) in self.auditors.respondents.iter().zip(answers) {
+            match answer {
+                Answer::Refused(reason) => refusals.push(reason),
+                Answer::Ignored if is_novel && auditor.view.is_ok() => {
+                    deaf.push(auditor.host().name.as_str());
+                }
+                _ => {}
+            }
+        }
+        let mut reasons: Vec<_> = refusals.first().map(|reason| safe(reason)).into_iter().collect();
+        if !deaf.is_empty() {
+            reasons.push(format!(
+                "{} answered other questions but ignored this order, as release 0.1 does: run this \
+                 release on every auditor and player first",
+                deaf.join(", ")
+            ));
+        }
+        (refusals.len() + deaf.len(), reasons.join("; "))
     }
 
     fn reach_quorum(&mut self) -> anyhow::Result<()> {
@@ -105,17 +134,27 @@ impl Delivery {
     }
 }
 
-/// The auditor's reason, if it refuses the order.
-fn offer(auditor: &mut Respondent, order: &Signed<Order>) -> Option<String> {
+/// What an auditor made of an order.
+enum Answer {
+    Taken,
+    Refused(String),
+    Ignored,
+    /// It answered nothing else either.
+    NotAsked,
+}
+
+fn offer(auditor: &mut Respondent, order: &Signed<Order>) -> Answer {
     let ours = order.value.number;
     let question = Message::Request(Request::Order(Box::new(order.clone())));
-    auditor.view.as_ref().ok()?;
-    let answer = auditor.archive().ok()?.connection.ask(&question, |message| match message {
-        Message::Reply(Reply::OrderTaken { number }) if number == ours => Some(None),
+    let (true, Ok(archive)) = (auditor.view.is_ok(), auditor.archive()) else {
+        return Answer::NotAsked;
+    };
+    let answer = archive.connection.ask(&question, |message| match message {
+        Message::Reply(Reply::OrderTaken { number }) if number == ours => Some(Answer::Taken),
         Message::Reply(Reply::OrderRefused { number, reason }) if number == ours => {
-            Some(Some(reason))
+            Some(Answer::Refused(reason))
         }
         _ => None,
     });
-    answer.ok().flatten()
+    answer.unwrap_or(Answer::Ignored)
 }

@@ -14,12 +14,12 @@ use super::frame::usage;
 use super::output::{note, print};
 use crate::config::Cluster;
 use crate::text::units;
-use crate::types::Order;
+use crate::types::{Order, OrderKind};
 
 const MIN_DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_TIMEOUT_DELTAS: u32 = 30;
 
-/// Change the committee by an order of the authority, and wait until it is carried out
+/// Change the committee or the format level by an order of the authority, and wait until it is carried out
 ///
 /// Giving an order again is harmless: one that is in force already is not sent.
 #[derive(clap::Args)]
@@ -44,12 +44,16 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let authority = cluster.authority_key(args.key.as_deref())?;
     // An order that the file could not take is never sent.
     args.order.edit(&cluster)?;
-    let patience = (cluster.tuning.delta * DEFAULT_TIMEOUT_DELTAS).max(MIN_DEFAULT_TIMEOUT);
-    let mut delivery = Delivery::new(&cluster, &authority, args.timeout.unwrap_or(patience));
+    let limit = (cluster.tuning.delta * DEFAULT_TIMEOUT_DELTAS).max(MIN_DEFAULT_TIMEOUT);
+    let mut delivery = Delivery::new(&cluster, &authority, args.timeout.unwrap_or(limit));
     let current = delivery.current().context("no order was sent")?;
     let command = args.order.command(&current)?;
     if is_in_force(&command, &current) {
-        print(format_args!("configuration {}: this is in force already", current.number))?;
+        let detail = match command {
+            OrderKind::RaiseLevel(_) => format!(": the format level is {}", current.level),
+            _ => String::new(),
+        };
+        print(format_args!("configuration {}: this is in force already{detail}", current.number))?;
     } else {
         let order = Order { number: current.last_order + 1, command };
         let order = order.sign(&current, &authority);

@@ -6,7 +6,9 @@ use crate::config::{Cluster, Host, Role};
 use crate::proof::Lineage;
 use crate::text::safe;
 use crate::types::wire::{Mode, Overview};
-use crate::types::{Committee, Configuration, FULL_PACE, Player, PlayerId, Standing};
+use crate::types::{
+    Cause, Change, Committee, Configuration, FULL_PACE, Player, PlayerId, Standing,
+};
 
 /// The most that is shown of a sentence from the network.
 const MAX_NEED_CHARS: usize = 500;
@@ -28,6 +30,7 @@ pub struct StatusReport {
     pub ledger: String,
     pub f: u16,
     pub commit: &'static str,
+    pub level: u8,
     pub frozen: bool,
     pub epochs: u64,
     pub transactions: u64,
@@ -45,6 +48,8 @@ pub struct StatusReport {
 pub struct PlayerReport {
     pub name: String,
     pub standing: &'static str,
+    /// Why it is suspended, if it is.
+    pub cause: Option<&'static str>,
     /// Its part of a full epoch's transactions.
     pub share: f64,
     pub quota: u32,
@@ -106,11 +111,12 @@ impl StatusReport {
             committee: committee.seats().map(|(_, member)| member.name.clone()).collect(),
             players: committee
                 .roster()
-                .map(|(id, it)| player(committee, id, it, view, observations))
+                .map(|(id, it)| player(lineage, id, it, view, observations))
                 .collect(),
             ledger: committee.ledger.to_string(),
             f: committee.f,
             commit: committee.rule().name(),
+            level: committee.level.0,
             frozen: view.frozen,
             epochs: committed.next.0,
             transactions: committed.length.0,
@@ -153,7 +159,7 @@ fn missing_master(committee: &Committee, auditors: &[Presence]) -> Option<String
 
 /// A player's own word on its progress comes before that of `view`.
 fn player(
-    committee: &Committee,
+    lineage: &Lineage,
     id: PlayerId,
     player: &Player,
     view: &Overview,
@@ -164,12 +170,13 @@ fn player(
     let progress_in = |view: &Overview| view.players.iter().find(|it| it.player == id).copied();
     let progress = own.and_then(progress_in).or(progress_in(view));
     let reported = progress_in(view).map(|it| it.reachable);
-    let total: u32 = committee.quotas().map(|quota| quota.transactions).sum();
+    let total: u32 = lineage.latest().quotas().map(|quota| quota.transactions).sum();
     let quota = player.quota();
     let seated_quota = if player.standing.is_seated() { quota.transactions } else { 0 };
     PlayerReport {
         name: player.name.clone(),
         standing: standing(player.standing),
+        cause: lineage.suspension(id).map(cause),
         share: f64::from(seated_quota) / f64::from(total),
         quota: quota.transactions,
         quota_bytes: quota.bytes,
@@ -192,6 +199,15 @@ fn standing(standing: Standing) -> &'static str {
         Standing::Suspended => "suspended",
         Standing::Expelled => "expelled",
         Standing::Removed => "removed",
+    }
+}
+
+fn cause(suspension: &Change) -> &'static str {
+    match suspension {
+        Change::Unseated { cause: Cause::Left, .. } => "left",
+        Change::Unseated { cause: Cause::Absent, .. } => "absent",
+        Change::Unseated { cause: Cause::Late, .. } => "late",
+        _ => "silent",
     }
 }
 

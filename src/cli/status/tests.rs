@@ -1,8 +1,11 @@
 use super::report::{Observation, StatusReport};
 use crate::config::{self, Cluster, InitOptions};
+use crate::lab::fixture;
 use crate::proof::Lineage;
 use crate::types::wire::{Mode, Overview, Progress};
-use crate::types::{Epoch, PlayerId};
+use crate::types::{
+    CommitRule, Configuration, Epoch, Lapse, Leave, Level, Owed, PlayerId, Signed, Verdict,
+};
 
 fn cluster() -> Cluster {
     let directory = tempfile::tempdir().unwrap();
@@ -93,4 +96,37 @@ fn health_takes_every_members_word_and_names_each_fault() {
     assert_eq!(problems(Some(&whole), Some(&frozen)), ["p0 is stalled"]);
     assert_eq!(problems(Some(&whole), Some(&waiting)), [""; 0]);
     assert_eq!(problems(Some(&waiting), None), ["it is waiting for p1", "it is in alert mode"]);
+}
+
+#[test]
+fn the_cause_is_that_of_the_latest_suspension_for_as_long_as_it_lasts() {
+    let (cluster, p3) = (cluster(), PlayerId(3));
+    let first = fixture::committee(5, 1, CommitRule::TwoRound, 1);
+    let first =
+        first.followed_by(Configuration { level: Level::TWO, ..Configuration::clone(&first) });
+    let mut lineage = Lineage::new(first.unwrap());
+    let mut shown_after = |player, verdict: &dyn Fn(&_) -> Verdict| {
+        let committee = lineage.latest().clone();
+        let mut closing = fixture::closing(&committee, committee.base, p3);
+        closing.findings = vec![fixture::records(&committee, player, verdict(&committee))];
+        lineage.extend(&fixture::successor(&committee, closing).signed).unwrap();
+        let view = idle(&cluster);
+        let seen = Observation { host: &cluster.hosts[0], view: Some(&view), is_up: Some(true) };
+        StatusReport::new(&cluster, &lineage, &[seen]).unwrap()
+    };
+    let unseat = |lapse| Verdict::Unseat { epoch: Epoch(0), lapse };
+    let verdicts: [(&str, &dyn Fn(&_) -> Verdict); 4] = [
+        ("left", &|it| unseat(Lapse::Left(Signed::new(Leave, it, &fixture::player_key(p3))))),
+        ("absent", &|_| unseat(Lapse::Absent)),
+        ("late", &|_| unseat(Lapse::Late)),
+        ("silent", &|_| Verdict::Silent { epoch: Epoch(0), owed: Owed::Vote }),
+    ];
+    for (pace, (cause, verdict)) in (1..).zip(verdicts) {
+        shown_after(p3, verdict);
+        let later = shown_after(PlayerId(0), &|_| Verdict::Pace { pace, reports: vec![] });
+        assert_eq!((later.players[3].standing, later.players[3].cause), ("suspended", Some(cause)));
+        assert!(later.to_string().contains(&format!("suspended ({cause})")), "{later}");
+        let seated = shown_after(p3, &|_| Verdict::CaughtUp);
+        assert!(seated.level == 2 && seated.players.iter().all(|player| player.cause.is_none()));
+    }
 }

@@ -13,7 +13,11 @@ impl fmt::Display for StatusReport {
             self;
         let frozen = if self.frozen { ", frozen for a reconfiguration" } else { "" };
         writeln!(out, "ledger         {ledger}, as {} sees it", self.seen_by)?;
-        writeln!(out, "configuration  {configuration}, f = {f}, {commit}")?;
+        writeln!(
+            out,
+            "configuration  {configuration}, f = {f}, {commit}, format level {}",
+            self.level
+        )?;
         writeln!(out, "mode           {mode}{frozen}")?;
         writeln!(out, "committee      {}", self.committee.join(", "))?;
         writeln!(out, "committed      {transactions} transactions in {epochs} epochs")?;
@@ -56,8 +60,9 @@ fn players(players: &[PlayerReport]) -> Table<8> {
         let quota = format!("{}, {}", player.quota, BinaryBytes(player.quota_bytes.into()));
         let [proposed, voted, committed] = [player.proposed, player.voted, player.committed]
             .map(|epochs| epochs.map_or("-".to_owned(), |epochs| epochs.to_string()));
-        let (name, standing) = (&player.name, &player.standing);
-        table.row([name, standing, &link, &share, &quota, &proposed, &voted, &committed]);
+        let cause = player.cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
+        let standing = format!("{}{cause}", player.standing);
+        table.row([&player.name, &standing, &link, &share, &quota, &proposed, &voted, &committed]);
     }
     table
 }

@@ -30,7 +30,7 @@ pub struct Snapshot {
 
 pub fn render(snapshot: &Snapshot, totals: &mut Totals) -> String {
     let mut page = Page::new(totals, snapshot.taken);
-    ledger(&mut page, &snapshot.overview);
+    ledger(&mut page, &snapshot.committee, &snapshot.overview);
     shares(&mut page, &snapshot.committee);
     progress(&mut page, &snapshot.committee, &snapshot.overview);
     if let Some(counters) = &snapshot.counters {
@@ -49,8 +49,9 @@ pub fn render(snapshot: &Snapshot, totals: &mut Totals) -> String {
 }
 
 #[rustfmt::skip]
-fn ledger(page: &mut Page, it: &Overview) {
+fn ledger(page: &mut Page, committee: &Committee, it: &Overview) {
     page.one("configuration", "The number of the configuration in force.", it.configuration);
+    page.one("format_level", "The format level of that configuration.", committee.level.0);
     page.one("alert_mode", "1 in alert mode, 0 in normal mode.", u8::from(it.mode == Mode::Alert));
     page.one("frozen", "1 while the configuration is being closed.", u8::from(it.frozen));
     page.one("needs_operator", "1 while the ledger cannot go on by itself.", u8::from(it.needs.is_some()));
