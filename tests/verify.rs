@@ -149,9 +149,9 @@ fn a_directory_that_is_not_the_replicas_own_is_refused_by_name() {
 
     let identity = cluster.data("p0").join("identity");
     let mut bytes = fs::read(&identity).unwrap();
-    bytes[8] = 2;
+    bytes[8] = 200;
     fs::write(identity, bytes).unwrap();
-    start_on(&cluster, &cluster.data("p0")).fails(1, &["format version 2", "upgrade"]);
+    start_on(&cluster, &cluster.data("p0")).fails(1, &["format version 200", "upgrade"]);
     fs::remove_dir_all(cluster.data("p0")).unwrap();
     start_on(&cluster, &cluster.data("p0")).fails(1, &["wiped", "fl rejoin"]);
 }

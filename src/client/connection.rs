@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use humantime::format_duration;
 
 use super::error::{Error, ErrorKind};
@@ -11,7 +12,7 @@ use crate::config::{Cluster, Host};
 use crate::runtime::{EventLoop, Socket};
 use crate::transport::{Emulation, Endpoint, Settings};
 use crate::types::wire::Message;
-use crate::types::{Event, LedgerId, Network, Node, Peer, SecretKey, Time, random};
+use crate::types::{Event, LaterLevel, LedgerId, Network, Node, Peer, SecretKey, Time, random};
 
 /// After so long with no part of an answer, the question is put again over a new link.
 const SILENCE: Duration = Duration::from_secs(3);
@@ -75,6 +76,16 @@ impl Server {
         if let Some(address) = self.lookup.found() {
             event_loop.endpoint().dial_server(self.host.key.link, address);
         }
+    }
+
+    /// A malformed message is ignored, but asking again would not help with a later level.
+    fn decode(&self, bytes: Bytes) -> Result<Option<Message>, Error> {
+        let Ok(message) = Message::decode(bytes.clone()) else {
+            let cause = borsh::from_slice::<Message>(&bytes).err();
+            let later = cause.as_ref().and_then(LaterLevel::behind);
+            return later.map_or(Ok(None), |level| Err(Error::outdated(&self.host.name, level)));
+        };
+        Ok(Some(message))
     }
 
     /// What to report when the timeout has passed with no progress.
@@ -198,7 +209,7 @@ impl Connection {
                         None => return Ok(None),
                     },
                     Event::Message(_, bytes) => {
-                        if let Some(answer) = Message::decode(bytes).ok().and_then(&mut accept) {
+                        if let Some(answer) = self.server.decode(bytes)?.and_then(&mut accept) {
                             return Ok(Some(answer));
                         }
                     }

@@ -6,7 +6,7 @@ use std::io;
 use super::appender::Ending;
 use crate::config::{self, Address, Host};
 use crate::transport::MAX_CLIENTS;
-use crate::types::Standing;
+use crate::types::{LaterLevel, Standing};
 
 /// The kind of an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -28,6 +28,8 @@ pub enum ErrorKind {
     Forged,
     /// The replica no longer has, or cannot read, that part of the ledger.
     Unavailable,
+    /// The replica says that the ledger has a format level which this release does not know.
+    Outdated,
     /// A socket, a thread, a file or the look-up of a host name failed on this machine.
     Io,
 }
@@ -79,6 +81,12 @@ impl Error {
              that it takes. Close some, let threads share one client, or try again later"
         );
         Error::new(ErrorKind::Unreachable, message)
+    }
+
+    pub(crate) fn outdated(replica: &str, level: LaterLevel) -> Error {
+        let message =
+            format_args!("by {replica}'s answer, the ledger's {level}; upgrade FairLedger");
+        Error::new(ErrorKind::Outdated, message)
     }
 
     pub(crate) fn unresolved(name: &Address) -> Error {

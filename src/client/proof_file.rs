@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::error::Error;
 use crate::durable::output::Output;
-use crate::proof::{Lineage, PROOF_FILE, ProofWriter, Verifier};
+use crate::proof::{Lineage, PROOF_FILE, ProofWriter, Verifier, mark_proof};
 use crate::types::{Block, Position};
 
 type Writer = ProofWriter<BufWriter<File>>;
@@ -41,7 +41,9 @@ impl ProofFile {
     pub fn finish(mut self, verifier: &Verifier) -> Result<(), Error> {
         let written =
             self.take_writer(verifier.lineage()).and_then(|it| it.finish(verifier.position()));
-        written.and_then(|_| self.output.finish()).map_err(|cause| cannot_write(&self.path, cause))
+        let level = verifier.lineage().latest().level;
+        let marked = written.and_then(|_| mark_proof(self.output.file(), level));
+        marked.and_then(|()| self.output.finish()).map_err(|cause| cannot_write(&self.path, cause))
     }
 
     fn take_writer(&mut self, lineage: &Lineage) -> io::Result<Writer> {

@@ -14,7 +14,9 @@ use crate::protocol::da2a::Pattern;
 use crate::service::Tuning;
 use crate::text::units;
 use crate::transport::{Emulation, Settings};
-use crate::types::{CommitRule, Incarnation, LedgerId, Level, PublicKey, Signature, check_name};
+use crate::types::{
+    CommitRule, Incarnation, LaterLevel, LedgerId, Level, PublicKey, Signature, check_name,
+};
 
 /// Declares a wrapper for a value that the file holds as a string, with the function that parses it.
 macro_rules! string_value {
@@ -83,10 +85,7 @@ impl CommitRule {
 pub fn level(text: &str) -> Result<Level, String> {
     match text.trim().parse().map(Level) {
         Ok(level) if level.is_known() => Ok(level),
-        Ok(level) if level > Level::LATEST => Err(format!(
-            "format level {level} needs a later release: this one knows up to {}",
-            Level::LATEST
-        )),
+        Ok(level) if level > Level::LATEST => Err(LaterLevel(level).to_string()),
         _ => Err(format!("`{text}` is not a format level: use 1 to {}", Level::LATEST)),
     }
 }

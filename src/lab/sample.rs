@@ -107,6 +107,23 @@ impl Sample {
         self.push(Block { seal: Seal::Closed(Arc::new(successor)), ..block })
     }
 
+    /// Closes the configuration for an order to raise the level. For one that this release does not
+    /// know, the successor is as near as it can come to a later release's.
+    #[cfg(test)]
+    pub fn raise(&mut self, level: crate::types::Level) -> &mut Sample {
+        use crate::types::{Finding, Level, Order, OrderKind};
+
+        let block = self.draft(&[]);
+        let order = Order { number: 1, command: OrderKind::RaiseLevel(Level::LATEST) };
+        let order = order.sign(&self.committee, &fixture::authority_key());
+        let mut closing = fixture::closing(&self.committee, block.end(), PlayerId(0));
+        closing.findings = vec![Finding::Order(order)];
+        let mut successor = fixture::successor(&self.committee, closing);
+        self.committee = successor.check(&self.committee).unwrap();
+        successor.signed.configuration.level = level;
+        self.push(Block { seal: Seal::Closed(Arc::new(successor)), ..block })
+    }
+
     fn push(&mut self, block: Block) -> &mut Sample {
         self.tip = block.end();
         self.requests.push(Request::Block(block.clone()));

@@ -26,7 +26,7 @@ impl EvidenceFile {
     ) -> io::Result<()> {
         let next = &successor.signed.configuration;
         let earlier = configurations.into_iter().filter(|it| it.configuration.number < next.number);
-        let mut writer = RecordWriter::begin(out, MAGIC, next.ledger, earlier)?;
+        let mut writer = RecordWriter::begin(out, MAGIC, next.level, next.ledger, earlier)?;
         writer.write(NEW_CONFIGURATION, &encode(successor))?;
         writer.finish().map(drop)
     }

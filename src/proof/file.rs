@@ -1,14 +1,16 @@
 //! Proof files: everything that a `Verifier` took for a range of positions, in the same order.
 
-use std::io::{self, Read, Write};
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use super::lineage::Lineage;
 use super::stream::{BLOCK, BODY, END, FileError, RecordReader, RecordWriter, START};
 use super::verifier::{VerifiedEpoch, Verifier};
 use crate::durable::output::Kind;
-use crate::storage::record::{Flaw, Magic};
-use crate::types::{Block, Committee, Invalid, Position, encode};
+use crate::storage::record::{self, Flaw, Magic};
+use crate::types::{Block, Committee, Invalid, Level, Position, encode};
 
 const MAGIC: &Magic = b"FLPROOF\0";
 pub const PROOF_FILE: Kind = Kind { name: "a proof", start: MAGIC };
@@ -20,8 +22,9 @@ impl<W: Write> ProofWriter<W> {
     /// Starts a proof of the positions in `range`, which is the verifier's. `lineage` must reach
     /// the first block's configuration.
     pub fn new(out: W, lineage: &Lineage, range: &Range<Position>) -> io::Result<ProofWriter<W>> {
+        let latest = lineage.latest();
         let mut writer =
-            RecordWriter::begin(out, MAGIC, lineage.latest().ledger, lineage.configurations())?;
+            RecordWriter::begin(out, MAGIC, latest.level, latest.ledger, lineage.configurations())?;
         writer.write(START, &encode(&(range.start, range.end)))?;
         Ok(ProofWriter(writer))
     }
@@ -38,6 +41,15 @@ impl<W: Write> ProofWriter<W> {
     pub fn finish(mut self, end: Position) -> io::Result<W> {
         self.0.write(END, &encode(&end))?;
         self.0.finish()
+    }
+}
+
+/// Corrects the version of a finished proof, whose blocks may have raised the level since it began.
+/// In a pipe it is too late for that, and an earlier release will call the proof malformed.
+pub fn mark_proof(file: &File, level: Level) -> io::Result<()> {
+    match file.write_all_at(&record::preamble(MAGIC, level), 0) {
+        Err(error) if error.kind() == ErrorKind::NotSeekable => Ok(()),
+        written => written,
     }
 }
 

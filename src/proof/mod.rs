@@ -19,7 +19,7 @@ mod verifier;
 pub use evidence::{EVIDENCE_FILE, EvidenceFile};
 #[cfg(any(test, fuzzing))]
 pub use file::ProofReader;
-pub use file::{PROOF_FILE, ProofWriter};
+pub use file::{PROOF_FILE, ProofWriter, mark_proof};
 pub use lineage::Lineage;
 pub use stream::FileError;
 pub use summary::{LedgerCheck, Summary};

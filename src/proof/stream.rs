@@ -9,7 +9,7 @@ use super::lineage::Lineage;
 use crate::storage::record::{
     self, ChecksumSeed, Flaw, HEADER_BYTES, Header, Magic, PREAMBLE_BYTES,
 };
-use crate::types::{Committee, Invalid, LedgerId, SignedConfiguration, encode};
+use crate::types::{Committee, Invalid, LaterLevel, LedgerId, Level, SignedConfiguration, encode};
 
 pub const LEDGER: u8 = 1;
 pub const SIGNED_CONFIGURATION: u8 = 2;
@@ -28,6 +28,8 @@ pub enum FileError {
     Foreign(&'static str),
     #[error("{}; upgrade FairLedger", Flaw::Newer(*.0))]
     Newer(u32),
+    #[error("its {0}; upgrade FairLedger")]
+    Later(LaterLevel),
     #[error("it is of another ledger ({found}, not {expected})")]
     OtherLedger { found: LedgerId, expected: LedgerId },
     #[error("it is invalid at offset {offset}: {flaw}")]
@@ -41,13 +43,15 @@ pub struct RecordWriter<W> {
 
 impl<W: Write> RecordWriter<W> {
     /// Writes what every such file starts with: its ledger, and the signed configurations.
+    /// `level` is the highest that the file is known to hold.
     pub fn begin<'a>(
         mut out: W,
         magic: &Magic,
+        level: Level,
         ledger: LedgerId,
         configurations: impl IntoIterator<Item = &'a SignedConfiguration>,
     ) -> io::Result<RecordWriter<W>> {
-        out.write_all(&record::preamble(magic))?;
+        out.write_all(&record::preamble(magic, level))?;
         let mut writer = RecordWriter { out, offset: PREAMBLE_BYTES as u64 };
         writer.write(LEDGER, &ledger.0)?;
         for signed in configurations {
@@ -91,7 +95,7 @@ impl<R: Read> RecordReader<R> {
         match record::check_preamble(&reader.bytes(PREAMBLE_BYTES)?, magic) {
             Err(Flaw::Newer(version)) => return Err(FileError::Newer(version)),
             checked => checked.map_err(|_| FileError::Foreign(what))?,
-        }
+        };
         let (found, expected) = match reader.next()? {
             (LEDGER, payload) => (reader.decode(&payload)?, genesis.ledger),
             _ => return Err(reader.flawed(Flaw::Misplaced)),
@@ -143,7 +147,10 @@ impl<R: Read> RecordReader<R> {
 
     /// Blames the last record that was read.
     pub fn flawed(&self, flaw: impl Into<Flaw>) -> FileError {
-        FileError::Invalid { offset: self.start, flaw: flaw.into() }
+        match flaw.into() {
+            Flaw::Later(level) => FileError::Later(level),
+            flaw => FileError::Invalid { offset: self.start, flaw },
+        }
     }
 
     fn bytes(&mut self, length: usize) -> io::Result<Vec<u8>> {

@@ -9,7 +9,7 @@ use crate::lab::fuzzing::proof::{evidence_seed, proof_seed};
 use crate::lab::fuzzing::segment::{flipped, mutated, resealed};
 use crate::lab::sample::{Sample, genesis};
 use crate::types::{
-    Batch, Block, Configuration, Epoch, Invalid, LedgerId, Nonce, PlayerId, Position, encode,
+    Batch, Block, Configuration, Epoch, Invalid, LedgerId, Level, Nonce, PlayerId, Position, encode,
 };
 
 fn verifier(range: Range<u64>) -> Verifier {
@@ -188,8 +188,39 @@ fn a_proof_of_another_ledger_fails_even_under_this_ledgers_name() {
 fn a_newer_or_foreign_file_is_refused_as_such() {
     let mut proof = proof_seed(&Sample::small(), 0, 1);
     assert!(matches!(EvidenceFile::read(&proof[..], &genesis()), Err(FileError::Foreign(_))));
-    proof[8] = 2;
-    assert!(matches!(read(&proof), Err(FileError::Newer(2))));
+    proof[8] = 200;
+    assert!(matches!(read(&proof), Err(FileError::Newer(200))));
+}
+
+#[test]
+fn a_files_version_is_the_highest_level_in_it() {
+    let mut sample = Sample::new();
+    sample.commit(&[&[(0, &["a"])]]).raise(Level::TWO).commit(&[&[(1, &["b"])]]);
+    let [before, after] = [0, 1].map(|position| proof_seed(&sample, position, position + 1));
+    assert_eq!([before[8], after[8], evidence_seed(&sample)[8]], [1, 2, 2]);
+    assert_eq!(evidence_seed(&Sample::small())[8], 1);
+    let evidence = EvidenceFile::read(&evidence_seed(&sample)[..], &genesis()).unwrap();
+    assert_eq!(evidence.changes(), ["the authority raised the format level to 2"]);
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, proof_seed(&sample, 0, 2)).unwrap();
+    mark_proof(file.as_file(), Level::TWO).unwrap();
+    let across = std::fs::read(&file).unwrap();
+    assert_eq!((across[8], read(&across).unwrap().len()), (2, 2));
+}
+
+#[test]
+fn a_later_level_needs_a_later_release_whatever_the_files_version() {
+    let mut sample = Sample::new();
+    sample.raise(Level(200));
+    let range = Position(0)..Position(1);
+    let mut writer = ProofWriter::new(Vec::new(), &Lineage::new(genesis()), &range).unwrap();
+    writer.add_block(&sample.blocks[0]).unwrap();
+    let (proof, mut evidence) = (writer.finish(range.end).unwrap(), evidence_seed(&sample));
+    evidence[8] = 1;
+    for error in [read(&proof).err(), EvidenceFile::read(&evidence[..], &genesis()).err()] {
+        assert!(error.unwrap().to_string().starts_with("its format level 200 needs a later"));
+    }
 }
 
 #[test]

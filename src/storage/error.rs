@@ -3,8 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::format::record::{Flaw, VERSION, Violation};
-use crate::types::LedgerId;
+use super::format::record::{Flaw, Violation};
+use crate::types::{LaterLevel, LedgerId};
 
 const REPAIR: &str = "stop the replica and run `fl repair`, after which it fetches the rest from \
     its peers";
@@ -26,11 +26,11 @@ pub enum Fault {
     Damaged { file: String, offset: u64, flaw: Flaw },
     #[error("{0} is missing; {REPAIR}")]
     Missing(String),
-    #[error(
-        "{file} has format version {version}, which is newer than this program's {VERSION}; \
-         upgrade FairLedger"
-    )]
+    /// No checksum covers a version, so in any file but `identity` this counts as damage.
+    #[error("{file} has format version {version}, which needs a later release; upgrade FairLedger")]
     Newer { file: String, version: u32 },
+    #[error("{file} is intact, but its {level}; upgrade FairLedger")]
+    Later { file: String, level: LaterLevel },
     #[error(
         "it is missing or wiped (there is no `identity` file); check the path, or run `fl rejoin` \
          if the disk was lost"

@@ -10,7 +10,7 @@ use super::change::Change;
 use super::crypto::{Hash, LinkKey, PublicKey};
 use super::ids::{AuditorId, Incarnation, LedgerId, PlayerId};
 use super::invalid::{Invalid, require};
-use super::level::Level;
+use super::level::{LaterLevel, Level};
 
 pub const MAX_MEMBERS: usize = 64;
 /// Past and present players together.
@@ -179,8 +179,7 @@ impl BorshDeserialize for Configuration {
                 (Level(level), CommitRule::deserialize_reader(input)?)
             }
             level => {
-                let reason = format!("format level {level} needs a later release");
-                return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
+                return Err(io::Error::new(io::ErrorKind::InvalidData, LaterLevel(Level(level))));
             }
         };
         let (master, authority, last_order, base, changes) =
@@ -315,7 +314,7 @@ impl Configuration {
         require(self.seated() <= MAX_MEMBERS, "a committee has at most 64 members")?;
         require(self.seated() >= self.min_members(), "a committee needs at least 2f+1 members")?;
         require((1..=MAX_WINDOW).contains(&self.window), "the window is 1 to 128 epochs")?;
-        require(self.level.is_known(), "this release does not know that format level")?;
+        require(self.level.is_known(), "that format level needs a later release")?;
         self.master.check()?;
         for player in &self.players {
             require(

@@ -1,6 +1,6 @@
 //! The format level: which values a ledger may hold, and by which rules they are judged.
 
-use std::fmt;
+use std::{fmt, io};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -19,6 +19,18 @@ impl Level {
 
     pub fn is_known(self) -> bool {
         (Level::ONE..=Level::LATEST).contains(&self)
+    }
+}
+
+/// Why a configuration cannot be decoded although nothing may be wrong with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("format level {0} needs a later release")]
+pub struct LaterLevel(pub Level);
+
+impl LaterLevel {
+    /// The cause of a failure to decode, if it is this.
+    pub fn behind(error: &io::Error) -> Option<LaterLevel> {
+        error.get_ref()?.downcast_ref().copied()
     }
 }
 

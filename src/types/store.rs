@@ -25,6 +25,8 @@ pub enum Request {
     Owners(Vec<u8>),
     /// Replaces an auditor's record of the players' accounts. No message waits for it.
     Accounts(Vec<u8>),
+    /// Says that what follows may be of this level, so that earlier releases must keep off.
+    Level(super::Level),
     /// Makes everything before it durable, and only then replaces the last promises with these.
     Sync { ticket: u64, hard_state: Vec<u8> },
     /// Gets exactly one `Response::Read`. Storage never waits for a commit.

@@ -5,8 +5,10 @@ use std::thread;
 use super::*;
 use crate::client::pipeline::Pipeline;
 use crate::config::{self, Address, InitOptions};
+use crate::lab::sample::Sample;
 use crate::transport::MAX_CLIENTS;
-use crate::types::wire::Request;
+use crate::types::wire::{Answer, Locator, Request};
+use crate::types::{Level, encode};
 
 /// Only a failing test reaches it.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -83,4 +85,16 @@ fn a_name_that_never_resolves_is_blamed_when_the_timeout_ends() {
     for error in [asked.unwrap_err(), server.dial().err().unwrap()] {
         assert!(error.kind() == ErrorKind::Io && error.to_string().contains("`bank"), "{error}");
     }
+}
+
+#[test]
+fn an_answer_of_a_later_level_is_an_error_and_a_malformed_one_is_ignored() {
+    let server = server(Address::Name("bank".into(), 7100));
+    let blocks = Sample::new().raise(Level(200)).blocks.clone();
+    let answer =
+        encode(&Message::Answer(Answer::Blocks { from: Locator::Last, blocks, more: false }));
+    assert_eq!(server.decode(answer[..20].to_vec().into()).unwrap(), None);
+    let error = server.decode(answer.into()).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Outdated);
+    assert!(error.to_string().contains("level 200 needs a later release"), "{error}");
 }

@@ -37,6 +37,7 @@ pub fn request(request: &store::Request) -> String {
         store::Request::Owners(_) => "Owners".to_owned(),
         store::Request::Accounts(_) => "Accounts".to_owned(),
         store::Request::Sync { ticket, .. } => format!("Sync {ticket}"),
+        store::Request::Level(level) => format!("Level {level}"),
         store::Request::Read { .. } => "Read".to_owned(),
     }
 }

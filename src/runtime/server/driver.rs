@@ -8,7 +8,7 @@ use crate::storage::{self, Storage};
 use crate::types::store::{Request, Response};
 use crate::types::wire::Request::{Append, Fresh, Open, Resume};
 use crate::types::wire::{Message, Overview};
-use crate::types::{Committee, Event, Halt, Network, Node, Peer, Time};
+use crate::types::{Committee, Event, Halt, Level, Network, Node, Peer, Time};
 
 /// Storage in memory answers at once, and each answer may lead to another request.
 /// After this many rounds of that, the socket has its turn.
@@ -85,12 +85,14 @@ pub struct Driver<N> {
     pub storage: Storage,
     /// Whether `advance` is owed: at the start, and after an answer from storage.
     owed: bool,
+    /// The highest that storage has been told of.
+    level: Level,
     failure: Option<storage::Error>,
 }
 
 impl<N: ServerNode> Driver<N> {
     pub fn new(node: N, storage: Storage) -> Driver<N> {
-        Driver { node, storage, owed: true, failure: None }
+        Driver { node, storage, owed: true, level: Level::ONE, failure: None }
     }
 
     /// Fails if storage has, or if the node has halted. The process must then exit.
@@ -108,6 +110,10 @@ impl<N: ServerNode> Driver<N> {
     }
 
     fn submit(&mut self) {
+        if self.node.committee().level > self.level {
+            self.level = self.node.committee().level;
+            self.storage.submit(Request::Level(self.level));
+        }
         while let Some(request) = self.node.poll_storage() {
             self.storage.submit(request);
         }

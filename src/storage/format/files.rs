@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::record::{self, ChecksumSeed, Flaw, HEADER_BYTES, Header, Magic, PREAMBLE_BYTES};
 use crate::storage::disk::Disk;
 use crate::storage::error::Fault;
-use crate::types::encode;
+use crate::types::{Level, encode};
 
 /// Where a file is written before it takes its name.
 const DRAFT: &str = "draft";
@@ -20,6 +20,7 @@ impl FileId<'_> {
     pub fn flawed(self, offset: u64) -> impl Fn(Flaw) -> Fault {
         move |flaw| match flaw {
             Flaw::Newer(version) => Fault::Newer { file: self.0.to_owned(), version },
+            Flaw::Later(level) => Fault::Later { file: self.0.to_owned(), level },
             flaw => Fault::Damaged { file: self.0.to_owned(), offset, flaw },
         }
     }
@@ -58,9 +59,24 @@ impl<D: Disk> RecordFiles<D> {
         Ok(bytes)
     }
 
-    pub fn check_preamble(&mut self, file: FileId, magic: &Magic) -> Result<(), Fault> {
+    pub fn check_preamble(&mut self, file: FileId, magic: &Magic) -> Result<Level, Fault> {
         let bytes = self.bytes(file.0, 0, PREAMBLE_BYTES)?;
         record::check_preamble(&bytes, magic).map_err(file.flawed(0))
+    }
+
+    /// Durably, and in place: only one byte changes, and no checksum covers it.
+    pub fn raise_version(
+        &mut self,
+        file: FileId,
+        magic: &Magic,
+        level: Level,
+    ) -> Result<(), Fault> {
+        if self.check_preamble(file, magic)? >= level {
+            return Ok(());
+        }
+        let written = self.disk.write(file.0, magic.len() as u64, &[&[level.0]]);
+        written.map_err(Fault::io("write", file.0))?;
+        self.sync(file.0)
     }
 
     pub fn read(&mut self, file: FileId, offset: u64) -> Result<(Header, Bytes), Fault> {
@@ -94,7 +110,7 @@ impl<D: Disk> RecordFiles<D> {
         magic: &Magic,
         records: &[(u8, Vec<u8>)],
     ) -> Result<u64, Fault> {
-        let preamble = record::preamble(magic);
+        let preamble = record::preamble(magic, Level::ONE);
         let begun = self.disk.create(DRAFT).and_then(|()| self.disk.write(DRAFT, 0, &[&preamble]));
         begun.map_err(Fault::io("create", file.0))?;
         let mut end = FIRST_RECORD;

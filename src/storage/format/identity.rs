@@ -2,11 +2,11 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::files::RecordFiles;
+use super::files::{FileId, RecordFiles};
 use super::record::Magic;
 use crate::storage::disk::Disk;
 use crate::storage::error::Fault;
-use crate::types::{Incarnation, LedgerId, check_name};
+use crate::types::{Incarnation, LedgerId, Level, check_name};
 
 pub const FILE: &str = "identity";
 const MAGIC: &Magic = b"FLIDENTY";
@@ -21,6 +21,12 @@ pub struct DiskIdentity {
     pub incarnation: Incarnation,
     /// Random and never sent, so that no transaction can be made to look like a record.
     pub salt: u32,
+}
+
+/// Gives the directory the version of `level`. Every command reads this file first, so an earlier
+/// release stops here, and does not take the records that it cannot decode for damage to repair.
+pub fn mark(files: &mut RecordFiles<impl Disk>, level: Level) -> Result<(), Fault> {
+    files.raise_version(FileId(FILE, 0), MAGIC, level)
 }
 
 impl DiskIdentity {

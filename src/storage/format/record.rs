@@ -2,9 +2,8 @@
 
 use borsh::BorshDeserialize;
 
-use crate::types::Invalid;
+use crate::types::{Invalid, LaterLevel, Level};
 
-pub const VERSION: u32 = 1;
 pub const PREAMBLE_BYTES: usize = 12;
 pub const HEADER_BYTES: usize = 13;
 
@@ -20,8 +19,10 @@ pub enum Flaw {
     Checksum,
     #[error("the file does not start as one of its kind does")]
     Foreign,
-    #[error("its format version, {0}, is newer than this program's {VERSION}")]
+    #[error("its format version, {0}, needs a later release")]
     Newer(u32),
+    #[error(transparent)]
+    Later(LaterLevel),
     #[error("a record is malformed")]
     Malformed,
     #[error("a record is not of the kind that belongs there")]
@@ -39,21 +40,25 @@ pub enum Flaw {
 #[error("{0}")]
 pub struct Violation(pub &'static str);
 
-pub fn preamble(magic: &Magic) -> Vec<u8> {
-    [&magic[..], &VERSION.to_le_bytes()].concat()
+/// A file's version is the format level that its reader must know.
+pub fn preamble(magic: &Magic, level: Level) -> Vec<u8> {
+    [&magic[..], &u32::from(level.0).to_le_bytes()].concat()
 }
 
-pub fn check_preamble(bytes: &[u8], magic: &Magic) -> Result<(), Flaw> {
+pub fn check_preamble(bytes: &[u8], magic: &Magic) -> Result<Level, Flaw> {
     match borsh::from_slice::<(Magic, u32)>(bytes) {
         Err(_) if bytes.iter().zip(magic).all(|(found, due)| found == due) => Err(Flaw::CutShort),
-        Ok((found, VERSION)) if found == *magic => Ok(()),
-        Ok((found, version)) if found == *magic && version > VERSION => Err(Flaw::Newer(version)),
+        Ok((found, version @ 1..)) if found == *magic => {
+            let level = u8::try_from(version).ok().map(Level);
+            level.filter(|level| level.is_known()).ok_or(Flaw::Newer(version))
+        }
         _ => Err(Flaw::Foreign),
     }
 }
 
 pub fn decode<T: BorshDeserialize>(payload: &[u8]) -> Result<T, Flaw> {
-    borsh::from_slice(payload).map_err(|_| Flaw::Malformed)
+    borsh::from_slice(payload)
+        .map_err(|it| LaterLevel::behind(&it).map_or(Flaw::Malformed, Flaw::Later))
 }
 
 /// Where a record belongs. This is mixed into its header's checksum, so the header is valid nowhere

@@ -84,7 +84,10 @@ impl MemoryStore {
                 frontier.check_next(&block)?;
                 self.tail = Some(block);
             }
-            Request::Checkpoint(_) | Request::Owners(_) | Request::Accounts(_) => {}
+            Request::Checkpoint(_)
+            | Request::Level(_)
+            | Request::Owners(_)
+            | Request::Accounts(_) => {}
             Request::Sync { ticket, .. } => return Ok(Some(Response::Synced { ticket })),
             Request::Read { reader, query } => {
                 let answers = answer(&mut self.kept, self.tail.as_ref(), query);

@@ -133,6 +133,7 @@ impl<D: Disk> Store<D> {
             Request::Checkpoint(state) => self.roll(state)?,
             Request::Owners(owners) => self.files.save(OWNERS, OWNERS_MAGIC, &owners)?,
             Request::Accounts(accounts) => self.files.save(ACCOUNTS, ACCOUNTS_MAGIC, &accounts)?,
+            Request::Level(level) => identity::mark(&mut self.files, level)?,
             Request::Sync { ticket, hard_state } => {
                 self.sync(hard_state)?;
                 return Ok(Some(Response::Synced { ticket }));

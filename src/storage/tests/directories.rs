@@ -50,9 +50,9 @@ fn a_wiped_or_newer_directory_is_refused_and_left_alone() {
     refused(open(&wiped.path().join("absent")), "wiped");
     assert_eq!(fs::read_dir(&wiped).unwrap().count(), 0);
     let mut identity = fs::read(root.path().join("identity")).unwrap();
-    identity[8] = 2;
+    identity[8] = 200;
     fs::write(root.path().join("identity"), identity).unwrap();
-    refused(open(root.path()), "format version 2");
+    refused(open(root.path()), "format version 200, which needs a later release");
 }
 
 #[test]

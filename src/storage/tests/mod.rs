@@ -1,6 +1,7 @@
 mod crashes;
 mod damage;
 mod directories;
+mod levels;
 mod reading;
 mod watermarks;
 mod writing;

@@ -131,8 +131,8 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
         let operation = match request {
             Request::Sync { .. } => "sync",
             Request::Read { .. } => "read",
-            Request::Checkpoint(_) => {
-                // It makes files by name, which must not land in a directory that is not ours.
+            Request::Checkpoint(_) | Request::Level(_) => {
+                // They open files by name, which must not be those of a directory that is not ours.
                 self.check()?;
                 "sync"
             }
