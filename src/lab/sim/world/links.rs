@@ -7,6 +7,8 @@ use crate::types::{Event, Lane, Parcel, Path, Peer, Time};
 pub trait Links {
     /// A process has started or stopped on `host`.
     fn host_changed(&mut self, topology: &mut Topology, host: Host);
+    /// The process on `host` has been paused or resumed.
+    fn pause_changed(&mut self, topology: &mut Topology, host: Host);
     /// The channel between two hosts has been made, cut or healed.
     fn channel_changed(&mut self, topology: &mut Topology, one: Host, other: Host);
     fn next_due(&self) -> Option<Time>;

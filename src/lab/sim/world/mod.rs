@@ -2,7 +2,8 @@
 //!
 //! Read [`World`] first. `topology` has the hosts and the channels between them, and `faults` what
 //! a channel does to its traffic. Over the channels run `links`: the `real_links` of the product, or
-//! the cheaper `modelled_links`. A node reaches them through its `host_network`.
+//! the cheaper `modelled_links`, which queue in a `send_queue`. A node reaches them through its
+//! `host_network`.
 
 mod event_queue;
 mod faults;
@@ -10,6 +11,7 @@ mod host_network;
 mod links;
 mod modelled_links;
 mod real_links;
+mod send_queue;
 #[cfg(test)]
 mod tests;
 mod topology;
@@ -93,6 +95,8 @@ impl<N: Node> World<N> {
         self.topology.machines.push(Machine {
             key,
             started: None,
+            paused: None,
+            extra_delay: Duration::ZERO,
             rate,
             busy_until,
             channels: vec![],
@@ -133,6 +137,11 @@ impl<N: Node> World<N> {
     /// Limits what `host` sends to all other nodes together.
     pub fn set_rate(&mut self, host: Host, bytes_per_second: u64) {
         self.topology.machines[host].rate = bytes_per_second.max(1);
+    }
+
+    /// Makes all that `host` sends to other nodes from now on take so much longer than the channel does.
+    pub fn set_extra_delay(&mut self, host: Host, extra_delay: Duration) {
+        self.topology.machines[host].extra_delay = extra_delay;
     }
 
     pub fn set_faults(&mut self, faults: NetworkFaults) {
@@ -180,8 +189,27 @@ impl<N: Node> World<N> {
     pub fn crash(&mut self, host: Host) -> Option<N> {
         let process = self.processes[host].take()?;
         self.topology.machines[host].started = None;
+        self.topology.machines[host].paused = None;
         self.links.host_changed(&mut self.topology, host);
         Some(process.node)
+    }
+
+    /// Stops the process on `host` as SIGSTOP does, until it is resumed or crashes. Its clock runs
+    /// on, what arrives waits for it, and it neither takes a turn nor sends what it has queued.
+    pub fn pause(&mut self, host: Host) {
+        if self.processes[host].is_some() && !self.topology.is_paused(host) {
+            self.topology.machines[host].paused = Some(self.now());
+            self.links.pause_changed(&mut self.topology, host);
+        }
+    }
+
+    /// The process gets what has arrived before it takes its next turn.
+    pub fn resume(&mut self, host: Host) {
+        if self.topology.machines[host].paused.take().is_some() {
+            let soon = self.soon();
+            self.processes[host].iter_mut().for_each(|process| process.due = soon);
+            self.links.pause_changed(&mut self.topology, host);
+        }
     }
 
     pub fn node(&self, host: Host) -> Option<&N> {
@@ -217,7 +245,8 @@ impl<N: Node> World<N> {
     /// If a node keeps asking for a turn at a time that has passed.
     pub fn step(&mut self, limit: Time) -> Option<Host> {
         self.traffic.clear();
-        let dues = self.processes.iter().enumerate();
+        let dues =
+            self.processes.iter().enumerate().filter(|(it, _)| !self.topology.is_paused(*it));
         let turn = dues.filter_map(|(host, it)| Some((it.as_ref()?.due, host))).min();
         let turn = turn.filter(|(due, _)| *due <= limit);
         let horizon = turn.map_or(limit, |(due, _)| due);

@@ -13,6 +13,8 @@ use crate::types::{Event, Lane, LedgerId, Network, Parcel, Path, Peer, Time};
 const MAX_SEGMENTS: usize = 32;
 /// An uplink drops what would wait longer than this.
 const MAX_QUEUEING: Duration = Duration::from_millis(100);
+/// How many datagrams the socket of a paused process holds. It drops the rest.
+const SOCKET_DATAGRAMS: usize = 4096;
 
 /// Owns an endpoint for each running process, and the datagrams in flight between them.
 #[derive(Default)]
@@ -20,6 +22,8 @@ pub struct RealLinks {
     endpoints: BTreeMap<Host, Endpoint>,
     /// (to, from, datagram)
     queue: EventQueue<(Host, Host, Vec<u8>)>,
+    /// What has come for each paused process, and from whom.
+    sockets: BTreeMap<Host, Vec<(Host, Vec<u8>)>>,
     buffer: Vec<u8>,
 }
 
@@ -51,12 +55,19 @@ impl RealLinks {
 impl Links for RealLinks {
     fn host_changed(&mut self, topology: &mut Topology, host: Host) {
         self.endpoints.remove(&host);
+        self.sockets.remove(&host);
         if topology.machines[host].started.is_some() {
             let seed = std::array::from_fn(|_| topology.rng.u8(..));
             let key = topology.machines[host].key.secret();
             self.endpoints
                 .insert(host, Endpoint::new(key, LedgerId([0; 16]), Settings::default(), seed));
             self.introduce(topology, host);
+        }
+    }
+
+    fn pause_changed(&mut self, topology: &mut Topology, host: Host) {
+        for (from, datagram) in self.sockets.remove(&host).unwrap_or_default() {
+            self.queue.add(topology.now, (host, from, datagram));
         }
     }
 
@@ -71,6 +82,11 @@ impl Links for RealLinks {
 
     fn run_next(&mut self, topology: &mut Topology) -> Option<Host> {
         let (to, from, mut datagram) = self.queue.pop()?;
+        if topology.is_paused(to) {
+            let socket = self.sockets.entry(to).or_default();
+            socket.extend((socket.len() < SOCKET_DATAGRAMS).then_some((from, datagram)));
+            return None;
+        }
         let endpoint = self.endpoints.get_mut(&to)?;
         endpoint.handle_datagram(topology.clock(to), address(from).into(), &mut datagram);
         Some(to)

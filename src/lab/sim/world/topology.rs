@@ -33,6 +33,10 @@ pub struct Machine {
     pub key: HostKey,
     /// When the running process started, which is when its clock read zero.
     pub started: Option<Time>,
+    /// Since when the process has been stopped, if it is.
+    pub paused: Option<Time>,
+    /// How much longer than a channel's delay it takes to reach another node.
+    pub extra_delay: Duration,
     /// Bytes a second, to all other nodes together.
     pub rate: u64,
     /// When everything sent so far will have left.
@@ -63,8 +67,18 @@ impl Topology {
         self.machines[from].channels.get(to).copied().flatten()
     }
 
+    /// One way, without jitter.
     pub fn delay(&self, from: Host, to: Host) -> Duration {
-        self.channel(from, to).map_or(Duration::ZERO, |channel| channel.delay)
+        let delay = self.channel(from, to).map_or(Duration::ZERO, |channel| channel.delay);
+        if self.is_metered(from, to) { delay + self.machines[from].extra_delay } else { delay }
+    }
+
+    pub fn round_trip(&self, one: Host, other: Host) -> Duration {
+        self.delay(one, other) + self.delay(other, one)
+    }
+
+    pub fn is_paused(&self, host: Host) -> bool {
+        self.machines[host].paused.is_some()
     }
 
     pub fn neighbours(&self, host: Host) -> Vec<Host> {
