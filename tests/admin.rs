@@ -63,6 +63,30 @@ fn shares_are_set_once_however_often_the_order_is_given() {
 }
 
 #[test]
+fn the_level_is_raised_once_and_marks_what_holds_it() {
+    let mut cluster = running(3, &["--level", "1"]);
+    let version = |path: &Path| fs::read(path).unwrap()[8];
+    let identities = ["p0", "a0"].map(|name| cluster.data(name).join("identity"));
+    let config = fs::read(cluster.config()).unwrap();
+    cluster.append("p0", &["before"]);
+    let healthy = cluster.fl("status", &["--wait", "--timeout", "2m", "--json"]).run().succeeds();
+    assert_eq!((&healthy.json()[0]["level"], version(&identities[0])), (&json!(1), 1));
+
+    let first = admin(&cluster, &["upgrade"]).succeeds();
+    assert_eq!(first.text(), "configuration 1: the authority raised the format level to 2\n");
+    let again = admin(&cluster, &["upgrade"]).succeeds();
+    assert!(again.text().ends_with("in force already: the format level is 2\n"));
+    eventually("the directories are marked", || identities.iter().all(|it| version(it) == 2));
+    assert_eq!(fs::read(cluster.config()).unwrap(), config);
+    cluster.kill("p0");
+    cluster.start_with_metrics("p0", &[]);
+    assert_eq!(cluster.append("p0", &["after"]), [1]);
+    assert_eq!(cluster.metrics("p0")["fairledger_format_level"], 2.0);
+    assert_eq!(cluster.status()["level"], 2);
+    cluster.fl("verify", &["--data"]).arg(cluster.data("p0")).run().succeeds();
+}
+
+#[test]
 fn a_removal_is_carried_out_explained_and_never_goes_below_2f_plus_1() {
     let cluster = running(4, &[]);
     cluster.append("p3", &["last words"]);

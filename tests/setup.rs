@@ -79,10 +79,44 @@ fn impossible_terms_are_refused_with_the_cure_and_leave_nothing() {
         ("--quota-bytes 1KiB", "64KiB to 4MiB"),
         ("--delta 2", "with a unit"),
         ("--mtu 100", "576"),
+        ("--patience never", "or write \"off\""),
+        ("--patience 1ms", "10ms to 1h"),
+        ("--level 200", "needs a later release"),
     ];
     for (flags, cure) in cases {
         run(root.path(), &format!("init it {flags}")).fails(2, &[cure]);
         assert!(files_in(root.path()).is_empty(), "{flags}");
+    }
+}
+
+#[test]
+fn init_and_check_say_how_many_members_can_be_lost_at_once() {
+    let root = tempfile::tempdir().unwrap();
+    let cases = [
+        (
+            "--players 3",
+            "waits for any member that it loses: riding out f = 1 at once takes 3f+1 = 4",
+        ),
+        ("--players 6", "can lose 1 of its 6 members at once and go on\n"),
+        ("--players 9", "can lose 2 of its 9 members at once and go on: riding out f = 3"),
+    ];
+    for (name, (flags, words)) in cases.into_iter().enumerate() {
+        let made = run(root.path(), &format!("init {name} {flags}")).succeeds();
+        let checked = run(root.path(), &format!("check --config {name}")).succeeds();
+        assert!(made.stderr.contains(words) && checked.text().contains(words), "{}", made.stderr);
+    }
+}
+
+#[test]
+fn the_level_and_the_patience_are_as_the_flags_say() {
+    let cases: [(&[&str], _); 3] = [
+        (&[], "patience = 250ms, level = 2"),
+        (&["--level", "1", "--patience", "off"], "patience = off, level = 1"),
+        (&["--patience", "1min"], "patience = 2s, level = 2"),
+    ];
+    for (flags, words) in cases {
+        let checked = Cluster::init(1, flags).fl("check", &[]).run().succeeds();
+        assert!(checked.text().contains(words), "{}", checked.text());
     }
 }
 
