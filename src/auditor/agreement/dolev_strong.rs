@@ -46,7 +46,14 @@ impl Chain {
         Hash::of(Domain::Broadcast, &(seat.committee.hash(), self.attempt, sender, value))
     }
 
-    fn check(&self, seat: &Seat, sender: AuditorId) -> Result<(), Invalid> {
+    /// Returns the sender, if the chain is within the limits of a broadcast of so many rounds.
+    pub fn check_form(&self, rounds: usize) -> Result<AuditorId, Invalid> {
+        require(self.signatures.len() <= rounds, "a broadcast has more signatures than rounds")?;
+        require(self.value.len() <= MAX_VALUE_BYTES, "a broadcast is too large")?;
+        self.sender().ok_or(Invalid("a broadcast is not signed"))
+    }
+
+    pub fn check(&self, seat: &Seat, sender: AuditorId) -> Result<(), Invalid> {
         let subject = self.subject(seat, sender);
         let mut signers = BTreeSet::new();
         self.signatures.iter().try_for_each(|signature| {
@@ -79,10 +86,8 @@ impl Broadcast {
         seat: &Seat,
         chain: Chain,
     ) -> Result<Option<Chain>, Invalid> {
-        let sender = chain.sender().ok_or(Invalid("a broadcast is not signed"))?;
+        let sender = chain.check_form(self.rounds)?;
         let round = chain.signatures.len();
-        require(round <= self.rounds, "a broadcast has more signatures than rounds")?;
-        require(chain.value.len() <= MAX_VALUE_BYTES, "a broadcast is too large")?;
         let known = self.accepted.get(&sender).map_or(&[][..], Vec::as_slice);
         if now > self.end_of(round) || known.len() == 2 || known.contains(&chain.value) {
             return Ok(None);

@@ -1,8 +1,10 @@
 //! How the auditors agree on one successor of one configuration, in numbered attempts.
 //!
 //! 1. An attempt starts when a quorum is ready for it ([`synchroniser`]).
-//! 2. Each auditor broadcasts its lock, or else its closing ([`dolev_strong`]).
-//! 3. Each derives the proposal ([`proposal`]), has its bodies checked, and prepares it.
+//! 2. Each auditor sends its lock, or else its closing, and comes to a proposal. In a quick attempt
+//!    that is one proposer's ([`quick`]). In a slow one it is derived ([`proposal`]) from
+//!    everyone's broadcasts ([`dolev_strong`]).
+//! 3. Each has the proposal's bodies checked, and prepares it.
 //! 4. On a quorum of prepares it locks the proposal and endorses it ([`ballot`]).
 //! 5. A quorum of endorsements from one attempt is the master's signature.
 //!
@@ -12,19 +14,26 @@
 //! **Safety** needs no timing. Two quorums share a correct auditor, who prepares once per attempt,
 //! so one attempt locks one successor. If a quorum endorsed it, every later quorum holds a correct
 //! auditor who locked it first, and who prepares only its own lock or a later one: by induction,
-//! the same successor. With `trusts_delta`, quorums need not overlap, and it is the broadcast alone
-//! that gives all correct auditors the same proposal and shows them every lock. So there an auditor
-//! stays out of an attempt that may have begun before it listened, and attempt 0 waits 3Δ for all.
+//! the same successor. Both kinds of attempt keep these rules and use the same messages, so
+//! auditors need not agree on an attempt's kind, its length or its proposer.
 //!
-//! **Progress** needs Δ: then all correct auditors derive the same proposal, and they are a quorum.
-//! Where safety does not rest on it, attempt 0 bets that nobody equivocates, and broadcasts for one
-//! round only. It takes a few message delays if all auditors answer, and 2Δ if some are silent.
-//! If it splits, attempt 1 starts at 6Δ, and like every later one broadcasts for 2(t+1)Δ.
+//! With `trusts_delta`, quorums need not overlap, and it is the broadcast alone that gives all
+//! correct auditors the same proposal and shows them every lock. So there no attempt is quick, an
+//! auditor stays out of one that may have begun before it listened, and attempt 0 waits 3Δ for all.
+//!
+//! **Speed** needs the correct auditors to be prompt. Given [`Quick`], the first 2(t+1) attempts are
+//! quick. An absent auditor then costs nothing, and a byzantine one at most one attempt.
+//!
+//! **Progress** needs only Δ: then a broadcast of 2(t+1)Δ gives all correct auditors the same
+//! proposal, and they are a quorum. Where safety does not rest on it, a slow attempt 0 bets that
+//! nobody equivocates, and broadcasts for one round only. It takes a few message delays if all
+//! auditors answer, and 2Δ if some are silent. If it splits, attempt 1 starts at 6Δ.
 
 pub mod ballot;
 pub mod dolev_strong;
 pub mod message;
 pub mod proposal;
+pub mod quick;
 mod seat;
 pub mod synchroniser;
 #[cfg(test)]
@@ -45,11 +54,13 @@ use ballot::{Phase, Tally};
 use dolev_strong::{Broadcast, Chain};
 use message::{Message, News};
 use proposal::{Contribution, Lock, Proposal};
+pub use quick::Quick;
+use quick::QuickAttempt;
 pub use seat::Seat;
 use synchroniser::Synchroniser;
 
-/// How many Δ an attempt lasts after its broadcast: one for the auditor that started last, two to
-/// fetch bodies, one for the prepares. Each attempt gets one more, in case the bodies are many.
+/// How many Δ a slow attempt lasts after its broadcast: one for the auditor that started last, two
+/// to fetch bodies, one for the prepares. Each attempt gets one more, in case the bodies are many.
 const PATIENCE: u64 = 4;
 const MAX_PATIENCE: u64 = 16;
 
@@ -62,11 +73,24 @@ pub struct Saved {
     pub decided: Option<Arc<NewConfiguration>>,
 }
 
-/// How far this auditor has got in the current attempt.
+/// A proposal whose bodies the caller must fetch and check, and then `approve`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Candidate {
+    pub closing: Arc<Closing>,
+    /// The caller may withhold its approval, and let the attempt run out. True only in a quick
+    /// attempt, for a closing that no lock stands behind: progress depends on all others.
+    pub may_refuse: bool,
+}
+
+/// How far this auditor has got in the current attempt. It stays until the next one starts.
 enum Stage {
+    AwaitingProposer(QuickAttempt),
     Broadcasting(Broadcast),
     /// The caller has yet to approve the bodies.
-    Derived(Proposal),
+    Derived {
+        proposal: Proposal,
+        may_refuse: bool,
+    },
     Prepared(Proposal),
     Done,
 }
@@ -78,6 +102,7 @@ enum Stage {
 pub struct Agreement {
     seat: Seat,
     delta: Duration,
+    quick: Option<Quick>,
     saved: Saved,
     changed: bool,
     closing: Option<Arc<Closing>>,
@@ -113,6 +138,7 @@ impl Agreement {
             attempt: saved.synchroniser.started(&seat),
             seat,
             delta,
+            quick: None,
             saved,
             changed: false,
             closing: None,
@@ -126,7 +152,18 @@ impl Agreement {
         }
     }
 
-    /// Offers a valid closing, whose bodies the caller holds, for the attempts yet to start.
+    /// Makes the first attempts quick, or with `None` slow. An attempt keeps the kind and length that
+    /// it started with, and `handle` and `propose` can start one as well as `advance`.
+    #[allow(dead_code)]
+    pub fn set_quick(&mut self, quick: Option<Quick>) {
+        self.quick =
+            quick.filter(|_| !self.seat.committee.master.trusts_delta && self.seat.m() > 1);
+        if let (Some(quick), Stage::AwaitingProposer(attempt)) = (&self.quick, &mut self.stage) {
+            attempt.absent.clone_from(&quick.absent);
+        }
+    }
+
+    /// Offers a valid closing, whose bodies the caller holds, for this auditor's next contributions.
     pub fn propose(&mut self, now: Time, closing: Closing) {
         self.closing = Some(Arc::new(closing));
         self.advance(now);
@@ -154,6 +191,7 @@ impl Agreement {
         }
         self.expiry.take_if(|expiry| *expiry <= now);
         self.synchronise(now);
+        self.follow(now);
         self.derive(now);
         self.lock(now);
         self.conclude(now);
@@ -164,11 +202,12 @@ impl Agreement {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        let broadcast_end = match &self.stage {
+        let stage_due = match &self.stage {
+            Stage::AwaitingProposer(attempt) => attempt.deadline(),
             Stage::Broadcasting(broadcast) => Some(broadcast.end()),
             _ => None,
         };
-        [broadcast_end, self.expiry, self.announce_at].into_iter().flatten().min()
+        [stage_due, self.expiry, self.announce_at].into_iter().flatten().min()
     }
 
     /// The next message, which must wait until the state as of now is saved.
@@ -185,17 +224,18 @@ impl Agreement {
         self.saved.clone()
     }
 
-    /// The proposal whose bodies the caller must fetch and check, and then `approve`.
-    pub fn candidate(&self) -> Option<&Closing> {
+    pub fn candidate(&self) -> Option<Candidate> {
         match &self.stage {
-            Stage::Derived(proposal) => Some(&proposal.closing),
+            Stage::Derived { proposal, may_refuse } => {
+                Some(Candidate { closing: proposal.closing.clone(), may_refuse: *may_refuse })
+            }
             _ => None,
         }
     }
 
     /// Prepares the candidate.
     pub fn approve(&mut self, now: Time) {
-        if let (Stage::Derived(proposal), Some(attempt)) = (&self.stage, self.attempt) {
+        if let (Stage::Derived { proposal, .. }, Some(attempt)) = (&self.stage, self.attempt) {
             self.tally.cast(&self.seat, Phase::Prepare, attempt, proposal.successor);
             self.stage = Stage::Prepared(proposal.clone());
             self.announce_at = Some(now);
@@ -210,9 +250,11 @@ impl Agreement {
 
     fn handle_news(&mut self, now: Time, news: News) -> Result<(), Invalid> {
         match (news, &mut self.stage) {
-            (News::Chain(chain), Stage::Broadcasting(broadcast))
-                if Some(chain.attempt) == self.attempt =>
-            {
+            (News::Chain(chain), _) if Some(chain.attempt) != self.attempt => {}
+            (News::Chain(chain), Stage::AwaitingProposer(attempt)) => {
+                attempt.handle(&self.seat, chain)?
+            }
+            (News::Chain(chain), Stage::Broadcasting(broadcast)) => {
                 if let Some(chain) = broadcast.handle(now, &self.seat, chain)? {
                     self.pass_on(chain);
                 }
@@ -261,17 +303,43 @@ impl Agreement {
     }
 
     fn start(&mut self, now: Time, attempt: u64) {
+        (self.attempt, self.stage, self.changed) = (Some(attempt), Stage::Done, true);
+        if let Some(quick) = &self.quick
+            && let Some(length) = quick.length_of(&self.seat, attempt)
+        {
+            let started = QuickAttempt::start(now, attempt, length, quick.absent.clone());
+            (self.stage, self.expiry) = (Stage::AwaitingProposer(started), Some(now + length));
+            // Its chain may have to wait, and the others must learn of the start at once.
+            self.announce_at = Some(now);
+        } else {
+            self.start_broadcast(now, attempt);
+        }
+    }
+
+    fn start_broadcast(&mut self, now: Time, attempt: u64) {
         let optimistic = attempt == 0 && !self.seat.committee.master.trusts_delta;
         let rounds = if optimistic { 1 } else { self.seat.t() + 1 };
         let own = Chain::new(&self.seat, attempt, encode(&self.contribution()).into());
         let broadcast = Broadcast::start(now, self.delta, rounds, &own);
         let patience = PATIENCE.saturating_add(attempt).min(MAX_PATIENCE) as u32;
         self.expiry = Some(broadcast.end() + self.delta.saturating_mul(patience));
-        (self.attempt, self.stage, self.changed) = (Some(attempt), Stage::Done, true);
         // A lock is better shown late than not at all.
         if self.attentive_at <= Some(now) || self.saved.lock.is_some() {
             self.stage = Stage::Broadcasting(broadcast);
             self.pass_on(own);
+        }
+    }
+
+    fn follow(&mut self, now: Time) {
+        let own = self.contribution();
+        let Stage::AwaitingProposer(attempt) = &mut self.stage else { return };
+        let chain = attempt.speak(now, &self.seat, own);
+        if let Some((proposal, may_refuse)) = attempt.outcome(&self.seat, self.saved.lock.as_ref())
+        {
+            self.stage = Stage::Derived { proposal, may_refuse };
+        }
+        if let Some(chain) = chain {
+            self.pass_on(chain);
         }
     }
 
@@ -284,11 +352,12 @@ impl Agreement {
         // Missing more than t auditors shows that Δ did not hold, which `trusts_delta` must heed.
         let timely = outcome.len() + self.seat.t() >= self.seat.m();
         let proposal = timely.then(|| proposal::derive(&self.seat.committee, attempt, &outcome));
-        self.stage = proposal.flatten().map_or(Stage::Done, Stage::Derived);
+        let derived = |proposal| Stage::Derived { proposal, may_refuse: false };
+        self.stage = proposal.flatten().map_or(Stage::Done, derived);
     }
 
     fn lock(&mut self, now: Time) {
-        let (Stage::Derived(proposal) | Stage::Prepared(proposal), Some(attempt)) =
+        let (Stage::Derived { proposal, .. } | Stage::Prepared(proposal), Some(attempt)) =
             (&self.stage, self.attempt)
         else {
             return;

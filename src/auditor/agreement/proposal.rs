@@ -35,10 +35,12 @@ pub struct Lock {
 }
 
 impl Lock {
-    fn is_valid(&self, committee: &Committee) -> bool {
+    /// Whether it is valid, and from an attempt before `attempt`.
+    pub fn justifies(&self, committee: &Committee, attempt: u64) -> bool {
         let Proposal { closing, successor } = &self.proposal;
         let subject = Phase::Prepare.subject(self.attempt, successor);
-        check_quorum(&self.prepares, &subject, committee).is_ok()
+        self.attempt < attempt
+            && check_quorum(&self.prepares, &subject, committee).is_ok()
             && closing.judge(committee).is_ok_and(|next| next.hash() == successor)
     }
 }
@@ -51,26 +53,39 @@ pub enum Contribution {
     Lock(Lock),
 }
 
+impl Contribution {
+    pub fn lock(&self) -> Option<&Lock> {
+        match self {
+            Contribution::Lock(lock) => Some(lock),
+            _ => None,
+        }
+    }
+}
+
+/// Every auditor once, from seat `turn` mod m on.
+pub fn in_turn(committee: &Committee, turn: u64) -> impl Iterator<Item = AuditorId> {
+    let m = committee.master.auditors.len();
+    let twice = committee.master.ids().chain(committee.master.ids());
+    twice.skip((turn % m as u64) as usize).take(m)
+}
+
 /// The highest lock of an earlier attempt, or else a merge of the closings.
 pub fn derive(
     committee: &Committee,
     attempt: u64,
     outcome: &BTreeMap<AuditorId, Bytes>,
 ) -> Option<Proposal> {
-    // Auditors take turns to come first, so that none picks the statuses of every attempt.
-    let m = committee.master.auditors.len();
-    let in_turn = committee.master.ids().chain(committee.master.ids());
-    let in_turn = in_turn.skip((attempt % m as u64) as usize).take(m);
     let (mut locks, mut closings) = (Vec::new(), Vec::new());
-    for value in in_turn.filter_map(|auditor| outcome.get(&auditor)) {
+    // Auditors take turns to come first, so that none picks the statuses of every attempt.
+    for value in in_turn(committee, attempt).filter_map(|auditor| outcome.get(&auditor)) {
         match borsh::from_slice(value) {
-            Ok(Contribution::Lock(lock)) if lock.attempt < attempt => locks.push(lock),
+            Ok(Contribution::Lock(lock)) => locks.push(lock),
             Ok(Contribution::Closing(closing)) => closings.push(closing),
             _ => {}
         }
     }
     locks.sort_by_key(|lock| Reverse(lock.attempt));
-    let highest = locks.into_iter().find(|lock| lock.is_valid(committee));
+    let highest = locks.into_iter().find(|lock| lock.justifies(committee, attempt));
     highest.map(|lock| lock.proposal).or_else(|| merge(committee, &closings))
 }
 

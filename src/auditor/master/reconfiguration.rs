@@ -172,8 +172,8 @@ impl Reconfiguration {
             }
         }
         self.agreement.advance(now);
-        if let Some(candidate) = self.agreement.candidate().cloned()
-            && self.secure(&candidate, network)
+        if let Some(candidate) = self.agreement.candidate()
+            && self.secure(&candidate.closing, network)
         {
             self.agreement.approve(now);
         }

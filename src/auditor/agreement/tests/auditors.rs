@@ -15,7 +15,7 @@ use crate::auditor::agreement::ballot::{Ballot, Phase};
 use crate::auditor::agreement::dolev_strong::Chain;
 use crate::auditor::agreement::message::{Message, News};
 use crate::auditor::agreement::proposal::{Contribution, Lock, Proposal};
-use crate::auditor::agreement::{Agreement, Saved};
+use crate::auditor::agreement::{Agreement, Candidate, Quick, Saved};
 use crate::lab::sim::world::{EventQueue, NetworkFaults};
 use crate::types::{AuditorId, Committee, Hash, NewConfiguration, Time, encode};
 
@@ -23,10 +23,15 @@ use crate::types::{AuditorId, Committee, Hash, NewConfiguration, Time, encode};
 pub enum Behaviour {
     Correct,
     Silent,
+    /// Silent, and known to be so by the quick auditors.
+    Absent,
     /// Tells each auditor something else, and seconds each one's ballots to that one alone.
     Equivocating,
-    /// Its broadcasts arrive around the end of a round, with its accomplices' signatures.
+    /// Its broadcasts arrive around the end of a round or of a quick attempt, with its accomplices'
+    /// signatures.
     Late,
+    /// Proposes to just too few for a quorum, and completes the prepares of one of them alone.
+    Locking,
 }
 
 /// What the network and the machines do until `until`. Afterwards Δ holds.
@@ -47,6 +52,7 @@ enum Input {
 struct Machine {
     behaviour: Behaviour,
     agreement: Agreement,
+    quick: Option<Quick>,
     disk: Option<Saved>,
     fetching: Option<Hash>,
     /// Until then it has no grounds for closing, and so no agreement to give messages to.
@@ -59,6 +65,8 @@ pub struct Auditors {
     pub asynchrony: Asynchrony,
     /// The longest delay of a message while Δ holds.
     pub delay: Duration,
+    /// Whether auditors refuse every candidate that they may.
+    pub refuses: bool,
     pub committee: Committee,
     /// What correct auditors signed, by phase and attempt.
     pub ballots: BTreeMap<(Phase, u64), BTreeMap<AuditorId, Ballot>>,
@@ -78,9 +86,15 @@ impl Auditors {
         let mut behaviours = byzantine.to_vec();
         behaviours.resize(committee.master.auditors.len(), Behaviour::Correct);
         rng.shuffle(&mut behaviours);
+        Auditors { rng, ..Auditors::seated(committee, behaviours, seed) }
+    }
+
+    /// With one behaviour for each seat.
+    pub fn seated(committee: &Committee, behaviours: Vec<Behaviour>, seed: u64) -> Auditors {
         let machines = committee.master.ids().zip(behaviours).map(|(me, behaviour)| Machine {
             behaviour,
             agreement: boot(committee, me, None),
+            quick: None,
             disk: None,
             fetching: None,
             begins_at: Time::ZERO,
@@ -89,17 +103,29 @@ impl Auditors {
             now: Time::ZERO,
             asynchrony: Asynchrony::default(),
             delay: DELTA.mul_f64(0.99),
+            refuses: false,
             committee: committee.clone(),
             ballots: BTreeMap::new(),
             proposals: BTreeMap::new(),
             broadcasts: BTreeMap::new(),
             machines: machines.collect(),
             queue: EventQueue::default(),
-            rng,
+            rng: Rng::with_seed(seed),
             seed,
         };
         committee.master.ids().for_each(|me| auditors.schedule(Duration::ZERO, me, Input::Propose));
         auditors
+    }
+
+    /// Every auditor makes quick attempts, and knows who is absent.
+    pub fn make_quick(&mut self, length: Duration) {
+        let absent = self.byzantine().filter(|it| self.behaviour(*it) == Behaviour::Absent);
+        let quick = Quick { length, absent: absent.collect() };
+        self.machines.iter_mut().for_each(|machine| machine.quick = Some(quick.clone()));
+    }
+
+    pub fn set_quick(&mut self, auditor: AuditorId, quick: Option<Quick>) {
+        self.machines[usize::from(auditor.0)].quick = quick;
     }
 
     /// One correct auditor begins up to `delay` after the others, and misses what came before.
@@ -117,7 +143,7 @@ impl Auditors {
 
     /// Runs until every correct auditor has decided, and returns the one successor.
     pub fn decide(&mut self) -> NewConfiguration {
-        let limit = self.asynchrony.until + DELTA * 100;
+        let limit = self.asynchrony.until + DELTA * 200;
         while self.correct().any(|machine| machine.agreement.decided().is_none()) {
             self.step();
             assert!(self.now < limit, "no decision with seed {}", self.seed);
@@ -176,7 +202,14 @@ impl Auditors {
         if self.now < self.machines[usize::from(me.0)].begins_at {
             return;
         }
-        let agreement = &mut self.machines[usize::from(me.0)].agreement;
+        let is_unsettled = self.now < self.asynchrony.until;
+        let Machine { agreement, quick, .. } = &mut self.machines[usize::from(me.0)];
+        let mut quick = quick.clone();
+        // Until Δ holds, anybody may seem absent at any time.
+        if let Some(quick) = quick.as_mut().filter(|_| is_unsettled) {
+            quick.absent.extend(self.committee.master.ids().filter(|_| self.rng.u8(..8) == 0));
+        }
+        agreement.set_quick(quick);
         match input {
             None => agreement.advance(self.now),
             Some(Input::Propose) => agreement.propose(self.now, closing(&self.committee, me.0)),
@@ -188,14 +221,16 @@ impl Auditors {
                 );
             }
             Some(Input::Approve(fetched)) => {
-                if agreement.candidate().is_some_and(|it| Hash::of_bytes(&encode(it)) == fetched) {
+                if agreement
+                    .candidate()
+                    .is_some_and(|it| Hash::of_bytes(&encode(&it.closing)) == fetched)
+                {
                     agreement.approve(self.now);
                 }
                 self.machines[usize::from(me.0)].fetching = None;
             }
         }
-        let restarts =
-            self.now < self.asynchrony.until && self.rng.f64() < self.asynchrony.restarts;
+        let restarts = is_unsettled && self.rng.f64() < self.asynchrony.restarts;
         if !restarts || self.rng.bool() {
             self.flush(me);
         }
@@ -214,10 +249,10 @@ impl Auditors {
             machine.disk = Some(machine.agreement.saved());
         }
         let sent: Vec<_> = std::iter::from_fn(|| machine.agreement.poll_send()).collect();
-        if let Some(closing) = machine.agreement.candidate().filter(|_| machine.fetching.is_none())
-        {
-            let fetched = *machine.fetching.insert(Hash::of_bytes(&encode(closing)));
-            let proposal = Proposal::judged(&self.committee, closing.clone().into()).unwrap();
+        let candidate = machine.agreement.candidate().filter(|it| !(it.may_refuse && self.refuses));
+        if let Some(Candidate { closing, .. }) = candidate.filter(|_| machine.fetching.is_none()) {
+            let fetched = *machine.fetching.insert(Hash::of_bytes(&encode(&closing)));
+            let proposal = Proposal::judged(&self.committee, closing).unwrap();
             self.proposals.insert(proposal.successor, proposal);
             let round_trip = self.delay() + self.delay();
             self.schedule(round_trip, me, Input::Approve(fetched));
@@ -226,9 +261,10 @@ impl Auditors {
             let message = Message::decode(&body).unwrap();
             match self.behaviour(me) {
                 Behaviour::Correct => self.send_honestly(me, to, message),
-                Behaviour::Silent => {}
+                Behaviour::Silent | Behaviour::Absent => {}
                 Behaviour::Equivocating => self.equivocate(me, to, message),
                 Behaviour::Late => self.send_late(me, to, message),
+                Behaviour::Locking => self.propose_to_few(me, to, message),
             }
         }
     }
@@ -240,11 +276,18 @@ impl Auditors {
                     let round = self.ballots.entry((ballot.phase, ballot.attempt)).or_default();
                     assert_eq!(round.entry(me).or_insert(*ballot), ballot, "seed {}", self.seed);
                 }
-                if self.behaviour(to) == Behaviour::Equivocating && self.rng.bool() {
+                let mut seconded = ballots.clone();
+                match self.behaviour(to) {
+                    Behaviour::Equivocating if self.rng.bool() => {}
+                    Behaviour::Locking => seconded
+                        .retain(|it| it.phase == Phase::Prepare && self.few(it.attempt)[0] == me),
+                    _ => seconded.clear(),
+                }
+                if !seconded.is_empty() {
                     let seat = seat(&self.committee, to.0);
                     let second =
                         |it: &Ballot| Ballot::new(&seat, it.phase, it.attempt, it.successor);
-                    let news = News::Ballots(ballots.iter().map(second).collect());
+                    let news = News::Ballots(seconded.iter().map(second).collect());
                     self.send(Duration::ZERO, to, me, &Message { readies: vec![], news });
                 }
             }
@@ -300,12 +343,33 @@ impl Auditors {
                 for accomplice in accomplices.into_iter().filter(|_| self.rng.bool()) {
                     chain = chain.signed(&seat(&self.committee, accomplice.0));
                 }
-                hold = DELTA * 2 * chain.signatures.len() as u32 - self.delay / 2;
+                hold = match &self.machines[usize::from(me.0)].quick {
+                    Some(quick) if chain.attempt <= self.committee.master.t.into() => {
+                        quick.length.saturating_sub(self.delay.mul_f64(self.rng.f64() * 4.0))
+                    }
+                    _ => DELTA * 2 * chain.signatures.len() as u32 - self.delay / 2,
+                };
                 News::Chain(chain)
             }
             _ => News::Ballots(vec![]),
         };
         self.send(hold, me, to, &message);
+    }
+
+    fn propose_to_few(&mut self, me: AuditorId, to: AuditorId, mut message: Message) {
+        if !matches!(&message.news, News::Chain(chain) if self.few(chain.attempt).contains(&to)) {
+            message.news = News::Ballots(vec![]);
+        }
+        self.send(Duration::ZERO, me, to, &message);
+    }
+
+    /// Correct auditors that are a quorum only together with all byzantine ones.
+    fn few(&self, attempt: u64) -> Vec<AuditorId> {
+        let mut few: Vec<_> = self.committee.master.ids().collect();
+        few.retain(|it| self.behaviour(*it) == Behaviour::Correct);
+        Rng::with_seed(self.seed << 8 | attempt).shuffle(&mut few);
+        few.truncate(self.committee.master.quorum() - self.byzantine().count());
+        few
     }
 
     fn send(&mut self, hold: Duration, from: AuditorId, to: AuditorId, message: &Message) {

@@ -1,7 +1,10 @@
 mod auditors;
 mod dolev_strong;
+mod quick_rules;
+mod quick_runs;
 mod rules;
 mod runs;
+mod subject;
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -18,6 +21,12 @@ const DELTA: Duration = Duration::from_secs(1);
 
 static AUDITOR_KEYS: LazyLock<Vec<SecretKey>> =
     LazyLock::new(|| (0..7).map(|id| fixture::auditor_key(AuditorId(id))).collect());
+
+/// `AGREEMENT_SEEDS=100` multiplies the number of runs by 100.
+fn for_seeds(seeds: u64, run: impl FnMut(u64)) {
+    let factor = std::env::var("AGREEMENT_SEEDS").map_or(1, |factor| factor.parse().unwrap());
+    (0..seeds * factor).for_each(run);
+}
 
 fn master(m: u16, t: u16, trusts_delta: bool) -> Committee {
     let mut configuration =

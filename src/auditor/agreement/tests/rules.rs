@@ -1,88 +1,18 @@
 //! Single rules, with the other auditors' messages written by hand.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
+use super::subject::{Subject, candidate, lock, offer};
 use super::{DELTA, closing, master, seat};
 use crate::auditor::agreement::ballot::{Ballot, Phase};
-use crate::auditor::agreement::dolev_strong::Chain;
-use crate::auditor::agreement::message::{Message, News};
-use crate::auditor::agreement::proposal::{self, Contribution, Lock, Proposal};
+use crate::auditor::agreement::message::News;
+use crate::auditor::agreement::proposal::{self, Contribution};
 use crate::auditor::agreement::synchroniser::Ready;
-use crate::auditor::agreement::{Agreement, Saved};
 use crate::lab::fixture;
 use crate::types::{
-    AuditorId, BatchDigest, Closing, Committee, Epoch, Evidence, Finding, Hash, Invalid, PlayerId,
-    Signed, Time, encode,
+    AuditorId, BatchDigest, Closing, Committee, Epoch, Evidence, Finding, Hash, PlayerId, Signed,
+    Time, encode,
 };
-
-/// Auditor 0.
-struct Subject {
-    committee: Committee,
-    agreement: Agreement,
-    now: Time,
-}
-
-impl Subject {
-    fn new(committee: &Committee, saved: Option<Saved>) -> Subject {
-        let key = seat(committee, 0).key;
-        let agreement = Agreement::new(committee.clone(), AuditorId(0), key, DELTA, saved);
-        Subject { committee: committee.clone(), agreement, now: Time::ZERO }
-    }
-
-    fn hear(&mut self, readies: Vec<Signed<Ready>>, news: News) -> Result<(), Invalid> {
-        self.agreement.handle(self.now, AuditorId(1), Message { readies, news }.encode())
-    }
-
-    fn hear_ready(&mut self, auditor: u16, attempt: u64) {
-        let (ready, key) =
-            (Ready { auditor: AuditorId(auditor), attempt }, seat(&self.committee, auditor).key);
-        self.hear(vec![Signed::new(ready, &self.committee, &key)], News::Ballots(vec![])).unwrap();
-    }
-
-    fn hear_ballots(&mut self, phase: Phase, attempt: u64, successor: Hash) {
-        for auditor in [1, 2] {
-            let ballot = Ballot::new(&seat(&self.committee, auditor), phase, attempt, successor);
-            self.hear(vec![], News::Ballots(vec![ballot])).unwrap();
-        }
-    }
-
-    /// Runs an attempt's broadcast, in which `others` all contribute the same.
-    fn broadcast(&mut self, attempt: u64, others: &[u16], contribution: &Contribution) {
-        others.iter().for_each(|auditor| self.hear_ready(*auditor, attempt));
-        for auditor in others {
-            let value = encode(contribution).into();
-            let chain = Chain::new(&seat(&self.committee, *auditor), attempt, value);
-            self.hear(vec![], News::Chain(chain)).unwrap();
-        }
-        self.now += DELTA * 4;
-        self.agreement.advance(self.now);
-    }
-
-    fn sent(&mut self) -> Vec<Message> {
-        let sent = std::iter::from_fn(|| self.agreement.poll_send());
-        sent.map(|(_, body)| Message::decode(&body).unwrap()).collect()
-    }
-
-    fn ballots_sent(&mut self) -> Vec<Ballot> {
-        let ballots = self.sent().into_iter().map(|message| match message.news {
-            News::Ballots(ballots) => ballots,
-            _ => vec![],
-        });
-        ballots.flatten().collect()
-    }
-}
-
-fn lock(committee: &Committee, attempt: u64, variant: u16) -> Lock {
-    let proposal = Proposal::judged(committee, closing(committee, variant).into()).unwrap();
-    let subject = Phase::Prepare.subject(attempt, &proposal.successor);
-    let prepares = (1..4).map(|auditor| seat(committee, auditor).endorse(&subject)).collect();
-    Lock { attempt, proposal, prepares }
-}
-
-fn offer(closing: Closing) -> Contribution {
-    Contribution::Closing(Arc::new(closing))
-}
 
 fn derive(committee: &Committee, attempt: u64, contributions: &[Contribution]) -> Option<Closing> {
     let values = contributions.iter().map(|contribution| encode(contribution).into());
@@ -98,7 +28,7 @@ fn a_single_master_decides_as_soon_as_it_approves_even_after_a_restart() {
         let mut agreement = Subject::new(&committee, saved).agreement;
         agreement.advance(Time::ZERO);
         agreement.propose(Time::ZERO, closing(&committee, 0));
-        assert_eq!(agreement.candidate(), Some(&closing(&committee, 0)));
+        assert_eq!(agreement.candidate(), candidate(&committee, 0, false));
         if approves {
             agreement.approve(Time::ZERO);
             agreement.decided().unwrap().check(&committee).unwrap();
@@ -158,7 +88,7 @@ fn a_lock_survives_a_restart_and_yields_only_to_a_later_prepare_quorum() {
     ];
     for (attempt, (challenge, expected)) in (5..).zip(challenges) {
         subject.broadcast(attempt, &[1, 2], &challenge);
-        assert_eq!(subject.agreement.candidate(), Some(&closing(&committee, expected)));
+        assert_eq!(subject.agreement.candidate(), candidate(&committee, expected, false));
     }
 }
 

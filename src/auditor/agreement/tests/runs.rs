@@ -1,21 +1,17 @@
-//! Whole agreements. `Auditors::decide` fails on a fork, a stall or a correct auditor's contradiction.
+//! Whole agreements of slow attempts.
+//!
+//! `Auditors::decide` fails on a fork, a stall or a correct auditor's contradiction.
 
 use std::time::Duration;
 
 use super::auditors::{Asynchrony, Auditors, Behaviour};
-use super::{DELTA, master};
+use super::{DELTA, for_seeds, master};
 use crate::auditor::agreement::ballot::Phase;
 use crate::lab::sim::world::NetworkFaults;
 use crate::types::Time;
 
 const FAST: Duration = Duration::from_millis(1);
 const BYZANTINE: [Behaviour; 3] = [Behaviour::Silent, Behaviour::Equivocating, Behaviour::Late];
-
-/// `AGREEMENT_SEEDS=100` multiplies the number of runs by 100.
-fn for_seeds(seeds: u64, run: impl FnMut(u64)) {
-    let factor = std::env::var("AGREEMENT_SEEDS").map_or(1, |factor| factor.parse().unwrap());
-    (0..seeds * factor).for_each(run);
-}
 
 fn behaviours(t: u16, seed: u64) -> Vec<Behaviour> {
     (0..t).map(|index| BYZANTINE[(seed / 3u64.pow(index.into()) % 3) as usize]).collect()
