@@ -154,6 +154,9 @@ impl Agreement {
 
     /// Makes the first attempts quick, or with `None` slow. An attempt keeps the kind and length that
     /// it started with, and `handle` and `propose` can start one as well as `advance`.
+    ///
+    /// Quick attempts help only if the auditors that make them, and are not absent, are a quorum.
+    /// Otherwise they split the prepares, and put off the attempt that decides.
     #[allow(dead_code)]
     pub fn set_quick(&mut self, quick: Option<Quick>) {
         self.quick =

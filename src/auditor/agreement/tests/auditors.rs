@@ -32,6 +32,8 @@ pub enum Behaviour {
     Late,
     /// Proposes to just too few for a quorum, and completes the prepares of one of them alone.
     Locking,
+    /// Proposes a fresh closing whatever the locks, and seconds prepares but no endorsement.
+    Usurping,
 }
 
 /// What the network and the machines do until `until`. Afterwards Δ holds.
@@ -265,6 +267,7 @@ impl Auditors {
                 Behaviour::Equivocating => self.equivocate(me, to, message),
                 Behaviour::Late => self.send_late(me, to, message),
                 Behaviour::Locking => self.propose_to_few(me, to, message),
+                Behaviour::Usurping => self.usurp(me, to, message),
             }
         }
     }
@@ -281,6 +284,9 @@ impl Auditors {
                     Behaviour::Equivocating if self.rng.bool() => {}
                     Behaviour::Locking => seconded
                         .retain(|it| it.phase == Phase::Prepare && self.few(it.attempt)[0] == me),
+                    Behaviour::Usurping => {
+                        seconded.retain(|it| it.phase == Phase::Prepare && self.rng.u8(..3) > 0)
+                    }
                     _ => seconded.clear(),
                 }
                 if !seconded.is_empty() {
@@ -354,6 +360,18 @@ impl Auditors {
             _ => News::Ballots(vec![]),
         };
         self.send(hold, me, to, &message);
+    }
+
+    fn usurp(&mut self, me: AuditorId, to: AuditorId, mut message: Message) {
+        message.news = match message.news {
+            News::Chain(Chain { attempt, .. }) => {
+                let fresh = closing(&self.committee, 100 + attempt as u16);
+                let value = encode(&Contribution::Closing(fresh.into())).into();
+                News::Chain(Chain::new(&seat(&self.committee, me.0), attempt, value))
+            }
+            _ => News::Ballots(vec![]),
+        };
+        self.send(Duration::ZERO, me, to, &message);
     }
 
     fn propose_to_few(&mut self, me: AuditorId, to: AuditorId, mut message: Message) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::auditors::Behaviour::{self, Absent, Correct, Equivocating, Late, Locking, Silent};
+use super::auditors::Behaviour::{self, *};
 use super::auditors::{Asynchrony, Auditors};
 use super::{DELTA, for_seeds, master};
 use crate::auditor::agreement::Quick;
@@ -17,7 +17,7 @@ const DELAY: Duration = Duration::from_millis(20);
 const LENGTH: Duration = Duration::from_millis(245);
 /// Readies, the proposal, two for the bodies, prepares and endorsements.
 const DELAYS_TO_DECIDE: u32 = 6;
-const FAULTY: [Behaviour; 5] = [Absent, Silent, Equivocating, Late, Locking];
+const FAULTY: [Behaviour; 6] = [Absent, Silent, Equivocating, Late, Locking, Usurping];
 
 fn prompt(mut auditors: Auditors) -> Auditors {
     auditors.delay = DELAY;
@@ -64,7 +64,7 @@ fn with_no_fault_or_t_absent_no_timer_is_waited_for() {
 
 #[test]
 fn t_byzantine_auditors_cost_an_attempt_each_at_most() {
-    for (m, t, seeds) in [(4, 1, 60), (5, 1, 20), (7, 2, 25)] {
+    for (m, t, seeds) in [(4, 1, 60), (5, 1, 20), (7, 2, 36)] {
         let (committee, mut worst, mut relocked) = (master(m, t, false), 0, 0);
         for_seeds(seeds, |seed| {
             let faults = faults(t, seed);
@@ -83,6 +83,19 @@ fn t_byzantine_auditors_cost_an_attempt_each_at_most() {
         });
         assert!(worst == u64::from(t) && relocked > 0, "the adversary was too weak for m = {m}");
     }
+}
+
+#[test]
+fn a_proposer_that_ignores_the_locks_cannot_undo_what_a_quorum_may_have_endorsed() {
+    let (committee, mut relocked) = (master(4, 1, false), 0);
+    for_seeds(40, |seed| {
+        let mut auditors = prompt(first_in_turn(&committee, &[Correct, Usurping], seed));
+        let faults = NetworkFaults { loss: 0.15, ..NetworkFaults::default() };
+        auditors.asynchrony = Asynchrony { until: Time::ZERO + DELTA * 2, faults, restarts: 0.0 };
+        auditors.decide();
+        relocked += u32::from(locked_attempts(&auditors) > 1);
+    });
+    assert!(relocked > 0, "no run carried a lock into a later attempt");
 }
 
 #[test]
