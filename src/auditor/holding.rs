@@ -46,7 +46,8 @@ impl Network for Holding<'_> {
 
     fn path(&self, to: Peer) -> Path {
         let (path, held) = (self.network.path(to), self.held.0.get(&to));
-        Path { unsent: path.unsent + held.map_or(0, |queue| queue.bulk_bytes), ..path }
+        let held = held.map_or(0, |queue| queue.bulk_bytes);
+        Path { unsent: path.unsent + held, unacknowledged: path.unacknowledged + held, ..path }
     }
 }
 

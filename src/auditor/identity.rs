@@ -1,15 +1,14 @@
 //! Who an auditor is.
 
-use std::time::Duration;
-
+use crate::service::Tuning;
 use crate::types::{AuditorId, Committee, Peer, SecretKey};
 
-/// An auditor's place in the master and its key, with its own setting of Δ.
+/// An auditor's place in the master and its key, with its own bounds.
 #[derive(Clone)]
 pub struct AuditorIdentity {
     pub id: AuditorId,
     pub key: SecretKey,
-    pub delta: Duration,
+    pub tuning: Tuning,
 }
 
 impl AuditorIdentity {

@@ -4,19 +4,21 @@
 //! |---|---|
 //! | the node, across configurations, and what it saves | [`node`], [`holding`], [`archive`] |
 //! | Algorithm 2 of the paper, in one configuration | [`master`] |
-//! | polling the players, and alert mode | [`watch`] |
+//! | probing the nodes, and alert mode | [`watch`], [`presence`], [`attention`] |
 //! | the findings that have come together | [`pool`] |
 //! | how several auditors agree on one successor | [`agreement`] |
 //! | what it says to `fl status` | [`overview`] |
 
 pub mod agreement;
 mod archive;
+mod attention;
 mod holding;
 mod identity;
 mod master;
 mod node;
 mod overview;
 mod pool;
+mod presence;
 mod watch;
 
 pub use node::{Auditor, AuditorState};

@@ -2,26 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::archive::Archive;
+use super::attention::Attention;
 use super::holding::HeldMessages;
 use super::identity::AuditorIdentity;
 use super::master::detection::ConfigurationState;
 use super::master::reconfiguration::{Reconfiguration, SavedReconfiguration};
 use crate::protocol::sequencing::Committed;
 use crate::protocol::sync_gate::SyncGate;
-use crate::service::ReadmissionBackoff;
-use crate::types::store::{Request, Response};
+use crate::service::{Accounts, Tuning};
+use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
-    self, ANSWER_BUDGET_BYTES, Answer, Locator, MAX_BLOCKS_PER_ANSWER, Message, Oversight,
-    Overview, Query, Reply,
+    self, ANSWER_BUDGET_BYTES, Answer, DiskHealth, Echo, Hello, Locator, MAX_BLOCKS_PER_ANSWER,
+    Message, Oversight, Overview, Query, Reply, send,
 };
 use crate::types::{
     Block, Committee, Epoch, Error, Event, Finding, Halt, Invalid, LostState, Network,
-    NewConfiguration, Node, Order, Peer, Seal, SecretKey, Signed, Standing, Time, encode, require,
+    NewConfiguration, Node, Order, Peer, Seal, SecretKey, Signed, Time, encode, require,
 };
 
 /// An auditor's hard state. Each sync replaces the whole of it.
@@ -44,7 +44,7 @@ pub struct Auditor {
     archive: Archive,
     /// Taken, and not yet carried out. It outlives a closing that came too early for it.
     order: Option<Signed<Order>>,
-    backoff: ReadmissionBackoff,
+    attention: Attention,
     hinted_at: BTreeMap<Peer, Time>,
     is_unsaved: bool,
     /// What has been sent since the last sync was asked for.
@@ -54,24 +54,25 @@ pub struct Auditor {
 }
 
 impl Auditor {
-    /// `saved` is the last state that was synced, unless this is the first start.
+    /// Starts from what storage holds.
     pub fn new(
         genesis: Committee,
         key: SecretKey,
-        delta: Duration,
-        saved: Option<&[u8]>,
+        tuning: Tuning,
+        recovered: &Recovered,
     ) -> Result<Auditor, LostState> {
-        let saved = saved.map(borsh::from_slice).transpose();
+        let accounts = Accounts::new(tuning, recovered.accounts.as_deref())?;
+        let saved = recovered.hard_state.as_deref().map(borsh::from_slice).transpose();
         let AuditorState { archive, reconfiguration, order } =
             saved.map_err(|_| LostState("the auditor's state is malformed"))?.unwrap_or_default();
         let id = genesis.master.auditor_at(&key.public().link);
         let identity =
-            AuditorIdentity { id: id.ok_or(LostState("the key is no auditor's"))?, key, delta };
+            AuditorIdentity { id: id.ok_or(LostState("the key is no auditor's"))?, key, tuning };
         let committee = archive.configurations.iter().try_fold(genesis, |it, next| next.check(&it));
         let committee = committee.map_err(|_| LostState("a stored configuration is not signed"))?;
         let mut auditor = Auditor {
-            state: ConfigurationState::new(committee, identity.clone()),
-            backoff: ReadmissionBackoff::default(),
+            state: ConfigurationState::new(committee, identity.clone(), accounts),
+            attention: Attention::new(tuning.probe_period()),
             hinted_at: BTreeMap::new(),
             is_unsaved: false,
             held: HeldMessages::default(),
@@ -81,17 +82,21 @@ impl Auditor {
             archive,
             order,
         };
-        auditor.file_order();
         reconfiguration
             .into_iter()
             .try_for_each(|saved| auditor.state.resume_reconfiguration(saved))?;
         Ok(auditor)
     }
 
-    /// The sync that is due, if none is under way. Poll it after every `advance`.
+    /// The next request for storage. Drain these after every `advance`.
     pub fn poll_storage(&mut self) -> Option<Request> {
-        if !self.is_unsaved || self.is_saving() {
+        if self.is_saving() {
             return None;
+        }
+        if !self.is_unsaved {
+            // Never ahead of a sync, which a closing may be waiting for.
+            let is_quiet = self.state.grounds_since.is_none();
+            return is_quiet.then(|| self.state.accounts.take_unsaved())?.map(Request::Accounts);
         }
         self.is_unsaved = false;
         let saved = AuditorState {
@@ -128,13 +133,18 @@ impl Auditor {
 
     fn handle_message(
         &mut self,
-        now: Time,
+        process_time: Time,
         from: Peer,
         message: Message,
         network: &mut dyn Network,
     ) -> Result<(), Error> {
-        let number = self.committee().number;
+        let (now, number) = (self.attention.read(process_time), self.committee().number);
         self.check_for_fork(&message)?;
+        if let Some(Hello { level, wants_reply }) = Hello::within(&message) {
+            self.state.presence.note_level(from, Some(level));
+            send(network, wants_reply.then(|| Hello::own(false).to(from)));
+            return Ok(());
+        }
         match (message, from) {
             (Message::Query(_), _) if network.path(from).unsent > ANSWER_BUDGET_BYTES * 4 => {}
             (Message::Query(query), _) => {
@@ -149,20 +159,28 @@ impl Auditor {
             }
             (Message::Request(wire::Request::Order(order)), _) => {
                 let number = order.value.number;
-                let taken = self.take_order(*order);
-                let reply = taken.map_or_else(
-                    |reason| Reply::OrderRefused { number, reason: reason.to_string() },
-                    |()| Reply::OrderTaken { number },
-                );
+                let reply = match self.take_order(now, *order) {
+                    Ok(()) => Reply::OrderTaken { number },
+                    Err(reason) => {
+                        tracing::warn!("refused order {number}: {reason}");
+                        Reply::OrderRefused { number, reason }
+                    }
+                };
                 Message::Reply(reply).send(network, from);
-                taken?;
             }
-            (Message::Oversight(theirs, Oversight::Report(_)), Peer::Node(_))
-                if theirs < number =>
-            {
-                if let Some(player) = self.committee().player_of(from) {
-                    self.state.watch.note_gone_back(now, player);
-                }
+            (Message::Oversight(theirs, Oversight::Echo(echo)), Peer::Node(_)) => {
+                self.handle_echo(now, from, theirs, *echo, network)?;
+            }
+            (Message::Oversight(theirs, Oversight::Report(report)), Peer::Node(_)) => {
+                // Release 0.1 does not say which poll it answers.
+                let sent = now - network.path(from).smoothed_rtt;
+                let (awaited, disk) = (Vec::new(), DiskHealth::Prompt);
+                let echo = Echo { sent, report: *report, awaited, disk, leave: None };
+                self.handle_echo(now, from, theirs, echo, network)?;
+            }
+            (Message::Oversight(theirs, Oversight::Probe(_)), _) => {
+                require(self.committee().auditor_of(from).is_some(), "only auditors oversee")?;
+                self.state.presence.note_auditor(now, from);
                 self.handle_other_configuration(now, from, theirs, network);
             }
             (Message::Sequencing(theirs, _) | Message::Oversight(theirs, _), Peer::Node(_))
@@ -177,7 +195,7 @@ impl Auditor {
                 self.enter(now, successor, network)?;
             }
             (Message::Oversight(_, message), Peer::Node(_)) => {
-                self.state.handle(now, from, message, &self.backoff, network)?;
+                self.state.handle(now, process_time, from, message)?;
             }
             (Message::Answer(answer), Peer::Node(_)) => self.handle_answer(now, answer, network)?,
             _ => return Err(Invalid("a message is not for its sender to send").into()),
@@ -201,7 +219,23 @@ impl Auditor {
         }
     }
 
-    /// Whichever of the two is behind catches up. A player does so by the polls.
+    fn handle_echo(
+        &mut self,
+        now: Time,
+        from: Peer,
+        theirs: u64,
+        echo: Echo,
+        network: &mut dyn Network,
+    ) -> Result<(), Invalid> {
+        self.handle_other_configuration(now, from, theirs, network);
+        match self.committee().player_of(from) {
+            Some(player) => self.state.handle_echo(now, player, theirs, echo, network),
+            // It may be a player of a later configuration.
+            None => require(theirs != self.committee().number, "only players report"),
+        }
+    }
+
+    /// Whichever of the two is behind catches up. A player does so by the probes.
     fn handle_other_configuration(
         &mut self,
         now: Time,
@@ -210,10 +244,15 @@ impl Auditor {
         network: &mut dyn Network,
     ) {
         let configuration = self.committee().number;
-        if let Some(player) = self.committee().player_of(from).filter(|_| theirs < configuration) {
-            return self.state.watch.note_behind(now, player);
+        let is_player = self.committee().player_of(from).is_some();
+        if theirs == configuration || (theirs < configuration && is_player) {
+            return;
         }
-        if self.hinted_at.get(&from).is_some_and(|at| now.since(*at) < self.identity.delta / 4) {
+        if self
+            .hinted_at
+            .get(&from)
+            .is_some_and(|at| now.since(*at) < self.identity.tuning.probe_period())
+        {
             return;
         }
         self.hinted_at.insert(from, now);
@@ -248,18 +287,27 @@ impl Auditor {
         }
     }
 
-    fn take_order(&mut self, order: Signed<Order>) -> Result<(), Invalid> {
-        order.check(self.committee())?;
-        let is_free = self.order.as_ref().is_none_or(|taken| *taken == order);
-        require(is_free, "another order with this number is being carried out")?;
+    fn take_order(&mut self, now: Time, order: Signed<Order>) -> Result<(), String> {
+        order.check(self.committee()).map_err(|reason| reason.to_string())?;
+        if self.order.as_ref().is_some_and(|taken| *taken != order) {
+            return Err("another order with this number is being carried out".to_owned());
+        }
+        let unready = self.state.unready_for(&order.value.command);
+        if !unready.is_empty() {
+            let names: Vec<_> = unready.iter().map(|it| self.committee().name_of(*it)).collect();
+            return Err(format!("these are down, or run an earlier release: {}", names.join(", ")));
+        }
         self.is_unsaved |= self.order.replace(order).is_none();
-        self.file_order();
+        self.file_order(now);
         Ok(())
     }
 
     /// Forgets the order once it has been carried out, or no longer can be.
-    fn file_order(&mut self) {
-        self.order.take_if(|order| self.state.pool.add(Finding::Order(order.clone())).is_err());
+    fn file_order(&mut self, now: Time) {
+        self.order.take_if(|order| {
+            !self.state.unready_for(&order.value.command).is_empty()
+                || self.state.file(now, Finding::Order(order.clone())).is_err()
+        });
     }
 
     /// Moves on to `successor`, and sends it to everyone (Algorithm 2, lines 15 and 17).
@@ -270,38 +318,31 @@ impl Auditor {
         network: &mut dyn Network,
     ) -> Result<(), Invalid> {
         let next = successor.check(self.committee())?;
-        let ended = std::mem::replace(
-            &mut self.state,
-            ConfigurationState::new(next.clone(), self.identity.clone()),
-        );
-        let configuration = ended.committee.number;
-        let prepared = ended
-            .reconfiguration
-            .and_then(|reconfiguration| reconfiguration.into_block(successor.clone()));
+        let ended = self.committee().clone();
+        let (configuration, reconfiguration) = (ended.number, self.state.enter(now, next.clone()));
+        let prepared = reconfiguration.and_then(|it| it.into_block(successor.clone()));
         let (block, bodies) = prepared.unwrap_or_else(|| {
             (Block::bare(configuration, Seal::Closed(successor.clone())), BTreeMap::new())
         });
         self.archive.add(block, bodies);
         self.is_unsaved = true;
         self.hinted_at.clear();
-        self.file_order();
+        self.file_order(now);
         for change in &next.changes {
             tracing::info!("configuration {}: {}", next.number, next.explain(change));
-            self.backoff.note(now, change, self.identity.delta);
         }
-        for (id, _) in next.seats().filter(|(_, player)| player.standing == Standing::Convicted) {
-            self.state.pool.defer_retrials(self.backoff.end(id));
-        }
-        let everyone = ended.committee.player_peers().chain(self.identity.others(&next));
-        ended
-            .committee
-            .oversight(Oversight::NewConfiguration(successor))
-            .send_all(network, everyone);
+        let everyone = ended.player_peers().chain(self.identity.others(&next));
+        ended.oversight(Oversight::NewConfiguration(successor)).send_all(network, everyone);
         Ok(())
     }
 
-    fn work(&mut self, now: Time, network: &mut dyn Network) {
-        let polled = self.state.advance(now, network);
+    fn work(&mut self, process_time: Time, network: &mut dyn Network) {
+        let now = self.attention.read(process_time);
+        let has_probed = self.state.advance(now, network);
+        if has_probed {
+            self.file_order(now);
+        }
+        self.state.advance_reconfiguration(now, process_time, network);
         let decided = self
             .state
             .reconfiguration
@@ -321,7 +362,7 @@ impl Auditor {
         if self.state.detector.commit().is_some() {
             self.archive.drop_bodies();
             self.is_unsaved = true;
-        } else if polled {
+        } else if has_probed && self.state.unfinished() > self.committee().base.next {
             let request = self.committee().commit_request(self.committee().base.next);
             request.send_all(network, self.committee().member_peers());
         }
@@ -333,8 +374,11 @@ impl Node for Auditor {
         let mut held = std::mem::take(&mut self.held);
         match event {
             _ if self.halt.is_some() => {}
-            Event::Connected(peer) => self.state.greet(peer, &mut held.over(network)),
-            Event::Closed(_) => {}
+            Event::Connected(peer) => {
+                self.state.presence.note_level(peer, None);
+                self.state.greet(self.attention.read(now), peer, &mut held.over(network));
+            }
+            Event::Closed(peer) => self.state.presence.note_level(peer, None),
             Event::Message(from, bytes) => {
                 let handled = Message::decode(bytes).map_err(Error::from).and_then(|message| {
                     self.handle_message(now, from, message, &mut held.over(network))
@@ -358,7 +402,8 @@ impl Node for Auditor {
         }
         let mut held = std::mem::take(&mut self.held);
         self.work(now, &mut held.over(network));
-        if self.is_unsaved || self.is_saving() {
+        self.attention.is_held = self.is_unsaved || self.is_saving();
+        if self.attention.is_held {
             self.held = held;
         } else {
             held.release(network);
@@ -366,6 +411,8 @@ impl Node for Auditor {
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.halt.is_none().then(|| self.state.deadline())
+        let closing = self.state.reconfiguration.as_ref().map(Reconfiguration::deadline);
+        let watching = self.attention.moment(self.state.deadline());
+        closing.into_iter().chain(watching).min().filter(|_| self.halt.is_none())
     }
 }

@@ -1,5 +1,7 @@
 //! An auditor's account of the ledger, for `fl status`.
 
+use std::time::Duration;
+
 use super::master::detection::ConfigurationState;
 use super::master::reconfiguration::Reconfiguration;
 use crate::types::wire::{Overview, Progress};
@@ -12,7 +14,7 @@ impl ConfigurationState {
     pub fn overview(&self, network: &dyn Network) -> Overview {
         let (committee, base) = (&self.committee, self.committee.base);
         let progress = committee.members().iter().enumerate().map(|(slot, player)| {
-            let report = self.watch.report(*player);
+            let report = self.presence.echo(*player).map(|echo| &echo.report);
             Progress {
                 player: *player,
                 reachable: network.path(committee.peer(slot)).connected,
@@ -24,28 +26,38 @@ impl ConfigurationState {
         Overview {
             configuration: committee.number,
             mode: self.watch.mode(),
-            frozen: self.reconfiguration.is_some(),
-            committed: self.watch.vouched_tip(),
+            frozen: self.is_closing(),
+            committed: self.presence.vouched_tip(),
             players: progress.collect(),
-            waiting_for: match &self.reconfiguration {
+            waiting_for: match self.closing() {
                 Some(reconfiguration) if self.is_closing_overdue() => reconfiguration.awaited(),
                 Some(_) => Vec::new(),
-                None if self.detector.is_searching() => self.detector.waiting_for(),
-                // The next epoch will wait for these, even if the ledger is idle now.
-                None => self.unlisted_members(),
+                // The next epoch will wait for the unlisted, even if the ledger is idle now.
+                None => Some(self.debtors(self.identity.tuning.prompt_time()))
+                    .filter(|debtors| !debtors.is_empty())
+                    .unwrap_or_else(|| self.unlisted_members()),
             },
             needs: self.needs(),
         }
     }
 
+    fn closing(&self) -> Option<&Reconfiguration> {
+        self.reconfiguration.as_ref().filter(|_| self.is_closing() || !self.pool.is_empty())
+    }
+
+    fn debtors(&self, age: Duration) -> Vec<PlayerId> {
+        let slots = self.searches.debtors(self.advanced_at, age).iter();
+        slots.map(|slot| self.committee.members()[*slot]).collect()
+    }
+
     fn is_closing_overdue(&self) -> bool {
         self.advanced_at.since(self.grounds_since.unwrap_or_default())
-            >= CLOSING_DELTAS * self.identity.delta
+            >= CLOSING_DELTAS * self.identity.tuning.delta
     }
 
     /// What the ledger cannot go on without.
     fn needs(&self) -> Option<String> {
-        self.needs_disks().or_else(|| match &self.reconfiguration {
+        self.needs_disks().or_else(|| match self.closing() {
             Some(reconfiguration) => {
                 self.is_closing_overdue().then(|| self.closing_needs(reconfiguration))
             }
@@ -55,7 +67,7 @@ impl ConfigurationState {
 
     fn unlisted_members(&self) -> Vec<PlayerId> {
         let members = self.committee.members().iter().copied();
-        members.filter(|player| self.watch.is_unlisted(self.advanced_at, *player)).collect()
+        members.filter(|player| self.presence.is_unlisted(self.advanced_at, *player)).collect()
     }
 
     /// Members that are up without their listed disks cannot help by returning.
@@ -73,17 +85,20 @@ impl ConfigurationState {
 
     fn needs_members(&self) -> Option<String> {
         let (committee, f) = (&self.committee, usize::from(self.committee.f));
-        let (unable, silent) = (self.watch.unable(self.advanced_at), committee.names(&self.silent));
-        let has_waited =
-            self.grounds_since.is_some_and(|at| at + self.identity.delta <= self.advanced_at);
-        if unable.len() > f && (has_waited || !self.silent.is_empty()) {
+        let unable = self.presence.unable(self.advanced_at, self.grounds_since.unwrap_or_default());
+        let debtors = self.debtors(2 * self.identity.tuning.delta);
+        let silent = committee.names(&debtors);
+        let has_waited = self
+            .grounds_since
+            .is_some_and(|at| at + self.identity.tuning.delta <= self.advanced_at);
+        if unable.len() > f && (has_waited || !debtors.is_empty()) {
             return Some(format!(
                 "the return of {} of {}: more than f={f} members are unreachable or have lost their disks",
                 unable.len() - f,
                 committee.names(&unable)
             ));
         }
-        match self.silent.len() {
+        match debtors.len() {
             0 => None,
             out if out > f => Some(format!(
                 "the messages of {} of {silent}: more than f={f} members are silent",

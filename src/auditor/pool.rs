@@ -21,6 +21,11 @@ pub struct EvidencePool {
     retrial_at: Time,
 }
 
+pub struct Outdated {
+    findings: Vec<Topic>,
+    records: Vec<(Topic, AuditorId)>,
+}
+
 impl EvidencePool {
     pub fn new(committee: Committee) -> EvidencePool {
         EvidencePool {
@@ -47,19 +52,37 @@ impl EvidencePool {
         Ok(())
     }
 
+    /// An auditor's later record on a topic replaces its earlier one.
     pub fn add_record(&mut self, record: Signed<Record>) -> Result<(), Invalid> {
         let topic = record.value.topic(&self.committee);
-        if self.has_record(topic, record.value.auditor) {
-            return Ok(());
-        }
-        record.check(&self.committee)?;
-        let records = self.records.entry(topic).or_default();
-        records.insert(record.value.auditor, record);
-        if records.len() == usize::from(self.committee.master.t) + 1 {
-            let finding = Finding::Records(records.values().cloned().collect());
-            self.add(finding)?;
+        let known = self.records.get(&topic).and_then(|it| it.get(&record.value.auditor));
+        if known.is_none_or(|known| known.value.verdict.epoch() < record.value.verdict.epoch()) {
+            record.check(&self.committee)?;
+            self.records.entry(topic).or_default().insert(record.value.auditor, record);
+            self.combine(topic);
         }
         Ok(())
+    }
+
+    /// Makes a finding of t+1 records, unless there is one.
+    fn combine(&mut self, topic: Topic) {
+        let needed = usize::from(self.committee.master.t) + 1;
+        if let Some(records) = self.records.get(&topic).filter(|records| records.len() >= needed)
+            && !self.findings.contains_key(&topic)
+        {
+            let records = records.values().take(needed).cloned().collect();
+            self.findings.insert(topic, Finding::Records(records));
+            self.changes = None;
+        }
+    }
+
+    /// Whether a finding on the same topic is here.
+    pub fn has(&self, finding: &Finding) -> bool {
+        finding.check(&self.committee).is_ok_and(|topic| self.findings.contains_key(&topic))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.findings.is_empty()
     }
 
     pub fn has_evidence(&self) -> bool {
@@ -74,15 +97,35 @@ impl EvidencePool {
         self.records.values().filter_map(move |records| records.get(&auditor))
     }
 
-    pub fn has_silence(&self) -> bool {
-        self.records.keys().chain(self.findings.keys()).any(|it| matches!(it, Topic::Suspend(_)))
+    /// The records that no longer hold, and the findings that rest on one or are not current.
+    pub fn outdated(
+        &self,
+        holds: impl Fn(&Record) -> bool,
+        is_current: impl Fn(&Finding) -> bool,
+    ) -> Outdated {
+        let findings = self.findings.iter().filter(|(_, finding)| match finding {
+            Finding::Records(records) => !records.iter().all(|record| holds(&record.value)),
+            _ => !is_current(finding),
+        });
+        let records = self.records.iter().flat_map(|(topic, records)| {
+            records.values().filter(|it| !holds(&it.value)).map(|it| (*topic, it.value.auditor))
+        });
+        Outdated {
+            findings: findings.map(|(topic, _)| *topic).collect(),
+            records: records.collect(),
+        }
     }
 
-    /// Drops the findings and records that no longer hold, before anything has come of them.
-    pub fn withdraw(&mut self, is_outdated: impl Fn(Topic) -> bool) {
-        self.changes.take_if(|_| self.findings.keys().any(|topic| is_outdated(*topic)));
-        self.findings.retain(|topic, _| !is_outdated(*topic));
-        self.records.retain(|topic, _| !is_outdated(*topic));
+    /// Drops them, before anything has come of them.
+    pub fn withdraw(&mut self, outdated: Outdated) {
+        for (topic, auditor) in outdated.records {
+            self.records.entry(topic).and_modify(|records| drop(records.remove(&auditor)));
+        }
+        for topic in outdated.findings {
+            self.findings.remove(&topic);
+            self.changes = None;
+            self.combine(topic);
+        }
     }
 
     /// Whether the findings would make a difference to the committee.

@@ -44,9 +44,8 @@ pub fn serve<C: ServerNode>(
     let (key, directory, server) = args.server.open(&cluster, host)?;
     let (data, waker, delta) = (directory.path().to_owned(), server.waker(), cluster.tuning.delta);
     let (storage, recovered) = Storage::durable(directory, move || waker.wake())?;
-    let auditor =
-        Auditor::new(cluster.genesis.clone(), key.clone(), delta, recovered.hard_state.as_deref())
-            .with_context(|| format!("cannot resume from {}", data.display()))?;
+    let auditor = Auditor::new(cluster.genesis.clone(), key.clone(), cluster.tuning, &recovered)
+        .with_context(|| format!("cannot resume from {}", data.display()))?;
     drop(recovered);
     server.run(wrap(auditor, &key, delta)?, storage, args.server.pin)
 }

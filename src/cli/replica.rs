@@ -30,6 +30,9 @@ impl Durability {
 }
 
 /// Run a player's or an observer's replica, until SIGTERM or SIGINT
+///
+/// On SIGTERM a member first gives up its seat, so that the others need not wait for it. It gets the
+/// seat back by itself after its next start. SIGINT, or a second SIGTERM, stops it at once.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  fl-replica --config ledger/cluster.toml --name p0")]
 pub struct Args {

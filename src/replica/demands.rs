@@ -1,25 +1,45 @@
-//! A member's answers to the master's demands. Leaving one unanswered costs it its seat.
+//! What a member owes the master: answers to its demands, and copies of headers and bodies.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::protocol::sequencing::Sequencer;
-use crate::types::wire::{Envelope, Message, Oversight, Sequencing};
-use crate::types::{Certificate, Epoch, Owed, Peer};
+use crate::types::wire::{Message, Oversight, Sequencing};
+use crate::types::{Certificate, Epoch, Network, Owed, Peer};
 
-/// Each auditor's latest unanswered demand.
+/// What is left to send of one demand.
+pub struct Owing {
+    pub epoch: Epoch,
+    pub owed: Owed,
+    pub bodies: Vec<Epoch>,
+    /// The auditor's first unfinished epoch.
+    pub unfinished: Epoch,
+}
+
+/// Only each auditor's latest demand is answered, and no body is on its way to one twice. So an auditor
+/// cannot give a member much to do by asking often.
 #[derive(Default)]
-pub struct Demands(BTreeMap<Peer, (Epoch, Owed)>);
+pub struct Demands {
+    owing: BTreeMap<Peer, Owing>,
+    /// The member's own bodies that have been sent since that auditor's link was last empty.
+    under_way: BTreeSet<(Epoch, Peer)>,
+}
 
 impl Demands {
-    pub fn insert(&mut self, auditor: Peer, epoch: Epoch, owed: Owed) {
-        self.0.insert(auditor, (epoch, owed));
+    pub fn insert(&mut self, auditor: Peer, owing: Owing, network: &dyn Network) {
+        if network.path(auditor).unacknowledged == 0 {
+            self.under_way.retain(|(_, peer)| *peer != auditor);
+        }
+        self.owing.insert(auditor, owing);
     }
 
-    /// Whether a demand waits for this member's batch of its minimal unfinished epoch.
+    pub fn note_copy(&mut self, auditor: Peer, epoch: Epoch) {
+        self.under_way.insert((epoch, auditor));
+    }
+
+    /// Whether a demand waits for this member's next batch.
     pub fn want_a_batch(&self, sequencer: &Sequencer) -> bool {
-        let next = sequencer.proposed();
-        next == sequencer.committed().next && self.0.values().any(|(epoch, _)| *epoch == next)
+        self.owing.values().any(|owing| owing.epoch >= sequencer.proposed())
     }
 
     /// Answers those whose answer is synced by now.
@@ -27,31 +47,46 @@ impl Demands {
         &mut self,
         sequencer: &Sequencer,
         commit: Option<&Arc<Certificate>>,
-    ) -> Vec<Envelope> {
-        let mut answers = Vec::new();
-        self.0.retain(|auditor, (epoch, owed)| {
-            let answer = answer(sequencer, commit, *epoch, *owed);
-            answer.map(|answer| answers.push(answer.to(*auditor))).is_none()
+        network: &mut dyn Network,
+    ) {
+        let (committee, committed) = (&sequencer.committee, sequencer.committed().next);
+        self.under_way.retain(|(epoch, _)| *epoch >= committed);
+        self.owing.retain(|auditor, owing| {
+            let answer =
+                if committed > owing.epoch { Some(Vec::new()) } else { answer(sequencer, owing) };
+            let Some(answer) = answer else { return true };
+            let commit = commit.filter(|_| committed > owing.unfinished).cloned();
+            let bodies = owing.bodies.iter().filter_map(|epoch| {
+                let body = sequencer.epoch_map.vouched(*epoch, sequencer.slot)?;
+                self.under_way.insert((*epoch, *auditor)).then_some(body)
+            });
+            let sequencing = commit.map(Sequencing::Certificate).into_iter().chain(bodies);
+            for message in sequencing.map(|it| committee.sequencing(it)).chain(answer) {
+                message.send(network, *auditor);
+            }
+            false
         });
-        answers
     }
 }
 
-fn answer(
-    sequencer: &Sequencer,
-    commit: Option<&Arc<Certificate>>,
-    epoch: Epoch,
-    owed: Owed,
-) -> Option<Message> {
-    let answer = match (commit.filter(|commit| commit.tip.next > epoch), owed) {
-        (Some(commit), _) => Sequencing::Certificate(commit.clone()),
-        (_, Owed::Batch) => sequencer.epoch_map.vouched(epoch, sequencer.slot)?,
-        (_, Owed::Round3) if !sequencer.has_published_round3(epoch) => return None,
-        (_, Owed::Vote | Owed::Round3) => Sequencing::Header(sequencer.attest(epoch)?),
-        (_, Owed::Opening) => {
+fn answer(sequencer: &Sequencer, owing: &Owing) -> Option<Vec<Message>> {
+    let (epoch, epoch_map) = (owing.epoch, &sequencer.epoch_map);
+    let headers = match owing.owed {
+        Owed::Batch => {
+            epoch_map.slots(epoch).get(sequencer.slot)?.header.as_ref()?;
+            epoch_map.headers_of(sequencer.slot)
+        }
+        Owed::Round3 if !sequencer.has_published_round3(epoch) => return None,
+        Owed::Vote | Owed::Round3 => vec![sequencer.attest(epoch)?],
+        Owed::Opening => {
             let opening = Oversight::Opening(Box::new(sequencer.open(epoch)?));
-            return Some(sequencer.committee.oversight(opening));
+            return Some(vec![sequencer.committee.oversight(opening)]);
         }
     };
-    Some(sequencer.committee.sequencing(answer))
+    Some(
+        headers
+            .into_iter()
+            .map(|it| sequencer.committee.sequencing(Sequencing::Header(it)))
+            .collect(),
+    )
 }

@@ -45,7 +45,7 @@ impl Identity {
         Some(Sequencer::new(committee, slot, self.key.clone(), commit))
     }
 
-    /// The one thing that a replica signs while the configuration lists another disk for it.
+    /// What a replica asks while the configuration lists another disk for it.
     pub fn rejoin(&self, committee: &Committee) -> Option<Signed<Rejoin>> {
         let (player, entry) = self.entry(committee)?;
         let is_due = entry.key == self.key.public()

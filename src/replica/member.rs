@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use super::clients::ClientService;
 use super::counters::Counters;
-use super::demands::Demands;
+use super::demands::{Demands, Owing};
 use super::repair::{self, Repair};
 use super::schedule::{LINGER, Load, Schedule};
 use super::writes::Writes;
 use crate::protocol::da2a::{Broadcast, Delivery};
 use crate::protocol::sequencing::{Committed, Sequencer};
 use crate::service::Tuning;
-use crate::service::{Slowness, Timekeeping};
+use crate::service::{Outboxes, Slowness, Waiting};
 use crate::types::wire::{Demand, Envelope, Oversight, Sequencing, send};
 use crate::types::{
     Certificate, Epoch, Error, Finding, Header, Invalid, Network, Peer, Quota, Seal, Time,
@@ -32,6 +32,7 @@ pub struct Turn<'a> {
     pub now: Time,
     pub network: &'a mut dyn Network,
     pub writes: &'a mut Writes,
+    pub outboxes: &'a mut Outboxes,
     pub counters: &'a mut Counters,
 }
 
@@ -52,10 +53,15 @@ pub struct Member {
     pub repair: Repair,
     pub slowness: Slowness,
     pub demands: Demands,
-    pub timekeeping: Timekeeping,
+    /// The auditors that get each header, and those that get each body too.
+    pub followers: Vec<Peer>,
+    pub timekeepers: Vec<Peer>,
+    waiting: Waiting,
+    /// How long an epoch may wait before the member complains.
+    waiting_limit: Duration,
     schedule: Schedule,
     quota: Quota,
-    delta: Duration,
+    tuning: Tuning,
     waiting_headers: Vec<(Peer, Arc<Header>)>,
     /// When the headers that were put off must be checked.
     check_at: Option<Time>,
@@ -72,10 +78,13 @@ impl Member {
             repair: Repair::new(tuning),
             slowness: Slowness::new(committee.n(), tuning.delta),
             demands: Demands::default(),
-            timekeeping: Timekeeping::default(),
+            followers: Vec::new(),
+            timekeepers: Vec::new(),
+            waiting: Waiting::default(),
+            waiting_limit: tuning.delta,
             quota,
             schedule: Schedule::new(committee.clone(), quota, tuning.epoch_period),
-            delta: tuning.delta,
+            tuning,
             waiting_headers: Vec::new(),
             check_at: None,
             propose_at: None,
@@ -112,11 +121,13 @@ impl Member {
                 self.sequencer.offer_commit(commit)?;
             }
             Sequencing::Want(want) => {
-                let held =
-                    repair::serve(&self.sequencer, ledger.commit, &want, turn.network.path(from));
-                turn.counters.repairs_served += u64::from(!held.is_empty());
-                for answer in held {
-                    ledger.committee.sequencing(answer).send(turn.network, from);
+                // What is still on its way to the asker may be the very body that it wants.
+                let is_drained = turn.network.path(from).unacknowledged == 0;
+                if turn.outboxes.is_empty(from) {
+                    let held = repair::serve(&self.sequencer, ledger.commit, &want, is_drained);
+                    turn.counters.repairs_served += u64::from(!held.is_empty());
+                    held.into_iter()
+                        .for_each(|it| turn.outboxes.push(from, ledger.committee.sequencing(it)));
                 }
             }
             Sequencing::Forward(proposers) => {
@@ -133,11 +144,20 @@ impl Member {
         &mut self,
         auditor: Peer,
         demand: Demand,
+        mut bodies: Vec<Epoch>,
         turn: &mut Turn,
     ) -> Result<(), Error> {
-        self.demands.insert(auditor, demand.epoch, demand.owed);
+        let (committee, Demand { epoch, owed, .. }) = (&self.sequencer.committee, &demand);
+        let (window, n) = (usize::from(committee.window), committee.n());
+        bodies.truncate(window);
+        let unfinished = demand.commit.as_ref().map_or(committee.base, |commit| commit.tip).next;
+        self.demands.insert(
+            auditor,
+            Owing { epoch: *epoch, owed: *owed, bodies, unfinished },
+            turn.network,
+        );
         demand.commit.into_iter().try_for_each(|commit| self.sequencer.offer_commit(commit))?;
-        for header in demand.headers.iter().take(self.sequencer.committee.n()) {
+        for header in demand.headers.iter().take(window * n) {
             self.take_header(auditor, header, turn)?;
         }
         // An offence may be why this member cannot give the vote that is asked for.
@@ -176,12 +196,20 @@ impl Member {
             (longest.0.max(path.min_rtt), longest.1.max(path.smoothed_rtt))
         });
         let hops = self.broadcast.hops();
-        self.schedule.set_delay(shortest.min(self.delta) * hops / 2);
+        self.schedule.set_delay(shortest.min(self.tuning.delta) * hops / 2);
+        // A commit takes one round trip more than its first message's way, or two under three rounds.
+        let round_trips = hops * if self.sequencer.committee.round3_quorum() > 0 { 2 } else { 1 };
+        self.waiting_limit = self.tuning.allowing(round_trips, shortest).min(self.tuning.delta);
+        let is_congested = self.most_links_hold_over(CONGESTED_BYTES, turn.network);
         while self.is_due(clients.load(self.quota), turn) {
             self.propose(clients, turn);
             self.sequencer.vote();
         }
-        self.slowness.look(turn.now, &self.sequencer, self.most_links_hold_over(0, turn.network));
+        self.slowness.look(turn.now, &self.sequencer, self.is_sending(turn.network));
+        self.waiting.look(turn.now, &self.sequencer, is_congested);
+        // Else a sole relay that takes nothing could stop this member's batches, and no epoch would show it.
+        let has_work = is_congested && clients.load(self.quota) != Load::None;
+        self.repair.note_work(turn.now, &self.sequencer, has_work);
         let round_trip = usual * hops;
         let wants = self.repair.advance(
             turn.now,
@@ -198,10 +226,20 @@ impl Member {
         [self.propose_at, self.check_at, self.repair.deadline()].into_iter().flatten().min()
     }
 
+    /// When the oldest unfinished epoch will have waited for too long.
+    pub fn complains_at(&self) -> Option<Time> {
+        self.waiting.since().map(|since| since + self.waiting_limit)
+    }
+
+    /// Whether the member's own batches are queued on its links.
+    pub fn is_sending(&self, network: &dyn Network) -> bool {
+        self.most_links_hold_over(0, network)
+    }
+
     /// Lets a header out, now that what it vouches for is synced.
     pub fn publish(&mut self, header: Arc<Header>) -> Envelope {
         self.sequencer.publish(&header);
-        self.to_everyone(Sequencing::Header(header))
+        self.to_everyone(Sequencing::Header(header), &self.followers)
     }
 
     pub fn finish(&mut self, now: Time, commit: &Arc<Certificate>, counters: &mut Counters) {
@@ -217,9 +255,9 @@ impl Member {
         while self.sequencer.epoch_map.poll_delivery().is_some() {}
     }
 
-    /// The paper's `broadcast`, with a copy for each auditor that is timing.
-    fn to_everyone(&self, message: Sequencing) -> Envelope {
-        let peers = self.broadcast.first_hops().chain(self.timekeeping.copied_to.iter().copied());
+    /// The paper's `broadcast`, with a copy for some `auditors`.
+    fn to_everyone(&self, message: Sequencing, auditors: &[Peer]) -> Envelope {
+        let peers = self.broadcast.first_hops().chain(auditors.iter().copied());
         self.sequencer.committee.sequencing(message).addressed(peers)
     }
 
@@ -251,7 +289,7 @@ impl Member {
         self.broadcast.note_header(turn.now, origin, from, first);
         let proposed = self.sequencer.epoch_map.proposed()[origin];
         if proposed > known {
-            let round_trip = turn.network.path(from).min_rtt.min(self.delta);
+            let round_trip = turn.network.path(from).min_rtt.min(self.tuning.delta);
             let mut digests = known.until(proposed).filter_map(|epoch| header.digest(epoch));
             let (newest, is_empty) = (Epoch(proposed.0 - 1), digests.all(|it| it.is_empty()));
             self.schedule.note_arrival(turn.now, origin, newest, is_empty, round_trip);
@@ -269,14 +307,20 @@ impl Member {
                     committee.sequencing(Sequencing::Header(header)).send_all(turn.network, peers);
                 }
                 Delivery::Batch { epoch, slot, batch } => {
+                    self.waiting.note_body(
+                        turn.now,
+                        epoch,
+                        self.tuning.wire_time(batch.body().len()),
+                    );
                     turn.writes.write_body(epoch, batch);
                     let Some(body) = self.sequencer.epoch_map.vouched(epoch, slot) else {
                         continue;
                     };
-                    // Subscribers could otherwise load a victim's link just while the master times it.
-                    let peers =
-                        self.broadcast.body_recipients(turn.now, slot, !self.timekeeping.is_timed);
-                    committee.sequencing(body).send_all(turn.network, peers);
+                    let body = committee.sequencing(body);
+                    for subscriber in self.broadcast.subscribers(turn.now, slot) {
+                        turn.outboxes.push(subscriber, body.clone());
+                    }
+                    body.send_all(turn.network, self.broadcast.body_recipients(slot));
                 }
                 Delivery::Evidence(offence) => {
                     tracing::warn!("{} {}", committee.name(offence.accused()), offence.kind());
@@ -316,8 +360,10 @@ impl Member {
             let unsigned = Sequencing::Body { epoch, player, header: None, body };
             // An auditor's stopwatch starts here, since the header has to wait for the disk.
             let sending = self.sequencer.committee.sequencing(Sequencing::Sending(epoch));
-            sending.send_all(turn.network, self.timekeeping.copied_to.iter().copied());
-            send(turn.network, [self.to_everyone(unsigned)]);
+            sending.send_all(turn.network, self.timekeepers.iter().copied());
+            send(turn.network, [self.to_everyone(unsigned, &self.timekeepers)]);
+            self.timekeepers.iter().for_each(|auditor| self.demands.note_copy(*auditor, epoch));
+            turn.outboxes.note_batch(batch.body().len(), !self.timekeepers.is_empty());
         }
         self.sequencer.propose(batch);
         self.pass_on_deliveries(turn);

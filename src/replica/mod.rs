@@ -6,7 +6,7 @@
 //! | its work while it has a seat: Algorithm 1 over DA2A | [`member`], [`schedule`], [`repair`], [`demands`] |
 //! | the committed ledger | [`history`], [`writes`], [`catch_up`] |
 //! | its clients and readers | [`clients`], [`sessions`], [`readers`] |
-//! | what it says of itself | [`report`], [`counters`] |
+//! | what it says of itself | [`overseers`], [`report`], [`counters`] |
 
 mod catch_up;
 mod clients;
@@ -16,6 +16,7 @@ mod history;
 mod identity;
 mod member;
 mod node;
+mod overseers;
 mod readers;
 mod recovery;
 mod repair;
@@ -30,3 +31,4 @@ mod writes;
 pub use counters::Counters;
 pub use identity::Identity;
 pub use node::Replica;
+pub use report::Departure;

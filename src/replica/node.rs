@@ -11,23 +11,26 @@ use super::counters::Counters;
 use super::history::{History, layouts};
 use super::identity::Identity;
 use super::member::{Member, Turn};
+use super::overseers::{Inquiry, Overseers};
 use super::readers::Readers;
 use super::recovery::Recovery;
 use super::repair;
-use super::report::View;
+use super::report::{Departure, View};
 use super::role::Role;
 use super::writes::{Held, Writes};
 use crate::protocol::da2a::Pattern;
 use crate::protocol::sequencing::{Extension, HardState, Sequencer};
+use crate::service::Outboxes;
 use crate::service::Tuning;
-use crate::service::{AlertState, TrafficMeter};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
-    self, Answer, Envelope, Gap, Message, Mode, Oversight, Overview, Reply, Sequencing, send,
+    self, Answer, Demand, DiskHealth, Envelope, Gap, Hello, Message, Mode, Oversight, Overview,
+    Reply, Sequencing, send,
 };
 use crate::types::{
-    Batch, Batches, Block, Committee, Error, Event, FilledEpoch, Finding, Halt, Invalid, LostState,
-    Network, NewConfiguration, Node, Peer, Reconfig, Seal, Standing, Time, require,
+    Batch, Batches, Block, Committee, Epoch, Error, Event, FilledEpoch, Finding, Halt, Invalid,
+    LostState, Network, NewConfiguration, Node, Owed, Peer, Reconfig, Seal, Standing, Time,
+    require,
 };
 
 /// How long a replica that has lost its place still serves: its clients need their last receipts,
@@ -50,13 +53,23 @@ pub struct Replica {
     catch_up: CatchUp,
     clients: ClientService,
     readers: Readers,
-    alerts: AlertState,
-    traffic: TrafficMeter,
+    outboxes: Outboxes,
+    overseers: Overseers,
     counters: Counters,
-    has_complained: bool,
+    disk: DiskHealth,
+    is_stopping: bool,
+    told: Told,
     advanced_at: Time,
     /// A halt that the configurations call for, and when it takes effect.
     dismissal: Option<(Time, Halt)>,
+}
+
+/// What the master hears of at once when it begins, and not only in answer to its next probe.
+#[derive(Clone, Copy, Default)]
+struct Told {
+    complaint: bool,
+    stall: bool,
+    leave: bool,
 }
 
 // Starting, and what a driver calls.
@@ -77,14 +90,16 @@ impl Replica {
         let (history, committees) = History::recover(genesis, commit, &recovered)?;
         let mut replica = Replica {
             role: Role::new(Time::ZERO, identity.sequencer(history.end()), tuning),
-            writes: Writes::new(history.committee().number),
+            writes: Writes::new(history.committee().number, tuning),
             catch_up: CatchUp::new(Peer::Node(identity.key.public().link), tuning.delta),
             clients: ClientService::recover(sessions, &identity, &committees, &recovered)?,
             readers: Readers::default(),
-            alerts: AlertState::default(),
-            traffic: TrafficMeter::default(),
+            outboxes: Outboxes::default(),
+            overseers: Overseers::default(),
             counters: Counters::default(),
-            has_complained: false,
+            disk: DiskHealth::Slow,
+            is_stopping: false,
+            told: Told::default(),
             advanced_at: Time::ZERO,
             dismissal: None,
             identity,
@@ -109,14 +124,21 @@ impl Replica {
     }
 
     /// Takes storage's answer. After a sync, this is where a vote leaves. Call `advance` afterwards.
-    pub fn handle_storage(&mut self, _now: Time, response: Response, network: &mut dyn Network) {
+    pub fn handle_storage(&mut self, now: Time, response: Response, network: &mut dyn Network) {
         match response {
             _ if self.halt().is_some() => {}
             Response::Read { reader, answers } => {
-                self.readers.answer(reader, answers, &self.history, network.path(reader).connected);
+                let is_connected = network.path(reader).connected;
+                self.readers.answer(
+                    reader,
+                    answers,
+                    &self.history,
+                    is_connected,
+                    &mut self.outboxes,
+                );
             }
             Response::Synced { ticket } => {
-                for held in self.writes.release(ticket, self.committee().number) {
+                for held in self.writes.release(now, ticket, self.committee().number) {
                     if let (Held::Status, Role::Frozen { is_synced, .. }) = (&held, &mut self.role)
                     {
                         *is_synced = true;
@@ -148,6 +170,15 @@ impl Replica {
         if let Role::Halted(halt) = &self.role { Some(halt) } else { None }
     }
 
+    /// Asks the master to go on without this replica, which goes on voting until it has.
+    pub fn leave(&mut self) {
+        self.is_stopping = true;
+    }
+
+    pub fn departure(&self, network: &dyn Network) -> Departure {
+        self.view(self.advanced_at).departure(&self.overseers, network)
+    }
+
     pub fn is_recovering(&self) -> bool {
         matches!(self.role, Role::Recovering(_))
     }
@@ -159,13 +190,22 @@ impl Replica {
 
     fn view(&self, now: Time) -> View<'_> {
         let Replica { identity, tuning, role, history, writes, .. } = self;
-        View { now, identity, tuning, role, history, writes }
+        View {
+            now,
+            identity,
+            tuning,
+            role,
+            history,
+            writes,
+            disk: self.disk,
+            is_stopping: self.is_stopping,
+        }
     }
 
     fn mode(&self) -> Mode {
         match self.tuning.pattern {
             Pattern::Alert => Mode::Alert,
-            _ => self.alerts.mode(&self.committee().master),
+            _ => self.overseers.mode(&self.committee().master),
         }
     }
 
@@ -193,16 +233,13 @@ impl Replica {
 
 impl Node for Replica {
     fn handle_event(&mut self, now: Time, event: Event, network: &mut dyn Network) {
-        // Whatever is sent in answer to an event was asked for by another node.
-        let mut traffic = std::mem::take(&mut self.traffic);
-        self.react(now, event, &mut traffic.asked(network));
-        self.traffic = traffic;
+        self.react(now, event, network);
     }
 
     /// One turn: take in what has come, commit what can be, then propose, vote and sync.
     fn advance(&mut self, now: Time, network: &mut dyn Network) {
         self.advanced_at = now;
-        self.alerts.expire(now);
+        self.overseers.expire(now, self.tuning.delta);
         self.deliver(now, network);
         self.fetch(now, network);
         self.recover(now, network);
@@ -211,24 +248,25 @@ impl Node for Replica {
             return;
         }
         self.sequence(now, network);
-        self.complain(now, network);
+        self.answer_probes(now, network);
         if self.writes.needs_settling(now) && self.writes.can_sync() {
             self.sync(now, None);
         }
-        // Observers wait while the master times this member, or they could make it seem slow.
-        let committee = self.history.committee();
-        let is_timed = self.role.member().is_some() && self.alerts.are_timing(&committee.master);
-        let put_off = |reader| is_timed && committee.is_outsider(reader);
-        self.readers.advance(now, put_off, &mut self.writes, &mut self.traffic.asked(network));
+        // Its own duties are done, and what others have asked for comes last.
+        let is_busy = self.role.member().is_some_and(|member| member.is_sending(network));
+        self.outboxes.feed(now, is_busy, network);
+        self.readers.advance(&self.outboxes, &mut self.writes);
     }
 
     fn deadline(&self) -> Option<Time> {
+        let view = self.view(self.advanced_at);
         let deadlines = [
             self.role.deadline(),
-            self.view(self.advanced_at).stalls_at().filter(|_| !self.has_complained),
+            view.complains_at().filter(|_| !self.told.complaint),
+            view.stalls_at().filter(|_| !self.told.stall),
             self.catch_up.deadline().filter(|_| !self.writes.is_backlogged()),
             self.writes.deadline(),
-            self.readers.deadline(),
+            self.outboxes.deadline(),
             self.dismissal.as_ref().map(|(at, _)| *at),
         ];
         deadlines.into_iter().flatten().min().filter(|_| self.halt().is_none())
@@ -242,12 +280,14 @@ impl Replica {
             _ if self.halt().is_some() => {}
             Event::Connected(peer @ Peer::Node(_)) => {
                 self.catch_up.note_connected(peer, network);
+                self.overseers.forget(peer);
                 send(network, self.greeting(peer));
             }
             Event::Connected(Peer::Client { .. }) => {}
             Event::Closed(peer) => {
                 self.catch_up.note_closed(peer);
                 self.readers.forget(peer);
+                self.outboxes.forget(peer);
                 self.clients.forget(peer);
             }
             Event::Message(from, bytes) => {
@@ -288,11 +328,15 @@ impl Replica {
         network: &mut dyn Network,
     ) -> Result<(), Error> {
         let (number, unfinished) = (self.committee().number, self.history.tip().next);
+        if let Some(hello) = Hello::within(&message) {
+            return Ok(self.answer(from, |_| hello.wants_reply.then(|| Hello::own(false))));
+        }
         match (message, from) {
             (Message::Query(query), _) => self.readers.ask(from, query),
             (Message::Request(wire::Request::Overview), _) => {
-                Message::Reply(Reply::Overview(Box::new(self.overview(network))))
-                    .send(network, from);
+                self.answer(from, |it| {
+                    Some(Message::Reply(Reply::Overview(Box::new(it.overview(network)))))
+                });
             }
             (Message::Request(request), Peer::Client { .. }) => {
                 for reply in self.clients.handle(from, request, self.admission(), unfinished)? {
@@ -307,7 +351,7 @@ impl Replica {
                 }
                 Ordering::Equal => self.handle_sequencing(now, from, message, network)?,
                 Ordering::Less if matches!(message, Sequencing::Want(_)) => {
-                    self.committee().announcement(unfinished).send(network, from);
+                    self.answer(from, |it| Some(it.committee().announcement(unfinished)));
                 }
                 Ordering::Less => {}
             },
@@ -320,6 +364,14 @@ impl Replica {
         Ok(())
     }
 
+    /// A node that has yet to take its last answer gets no further one.
+    fn answer(&mut self, asker: Peer, answer: impl FnOnce(&Replica) -> Option<Message>) {
+        let is_due = matches!(asker, Peer::Client { .. }) || self.outboxes.is_empty(asker);
+        if let Some(answer) = is_due.then(|| answer(self)).flatten() {
+            self.outboxes.push(asker, answer);
+        }
+    }
+
     fn handle_sequencing(
         &mut self,
         now: Time,
@@ -329,8 +381,9 @@ impl Replica {
     ) -> Result<(), Error> {
         let is_insider = !self.committee().is_outsider(from);
         let Some(member) = self.role.member_mut().filter(|_| is_insider) else { return Ok(()) };
-        let turn =
-            &mut Turn { now, network, writes: &mut self.writes, counters: &mut self.counters };
+        let (writes, outboxes, counters) =
+            (&mut self.writes, &mut self.outboxes, &mut self.counters);
+        let turn = &mut Turn { now, network, writes, outboxes, counters };
         member.handle(from, message, self.history.end(), turn)
     }
 
@@ -373,36 +426,54 @@ impl Replica {
         if theirs > committee.number {
             send(network, self.catch_up.hint(now, from, self.history.end()));
         }
-        match (message, self.role.member_mut()) {
-            (Oversight::Poll { mode, timing }, _) => {
-                self.alerts.note_poll(now, from, mode, timing, self.tuning.delta);
-                send(network, self.view(now).report(from));
-                if theirs == committee.number {
-                    let rejoin = self.identity.rejoin(committee).map(Finding::Rejoin);
-                    let rejoin =
-                        rejoin.map(|it| committee.oversight(Oversight::Finding(it.into())));
-                    send(network, rejoin.map(|message| message.to(from)));
-                    self.role.member().iter().for_each(|it| it.send_evidence(from, network));
-                }
+        match message {
+            Oversight::Poll { mode, timing } => {
+                self.overseers.note(
+                    now,
+                    from,
+                    Inquiry { configuration: theirs, mode, timing, probe: None },
+                );
             }
-            (Oversight::Reconfig(_) | Oversight::NewConfiguration(_), _)
+            Oversight::Probe(probe) => {
+                let (mode, timing) = (probe.mode, probe.timing);
+                self.overseers.note(
+                    now,
+                    from,
+                    Inquiry { configuration: theirs, mode, timing, probe: Some(probe) },
+                );
+            }
+            Oversight::Reconfig(_) | Oversight::NewConfiguration(_)
                 if theirs < committee.number =>
             {
                 tracing::debug!("ignored a message about configuration {theirs}, which has closed");
             }
-            _ if theirs != committee.number => send(network, self.view(now).report(from)),
-            (Oversight::Demand(_), None) => send(network, self.view(now).report(from)),
-            (Oversight::Demand(demand), Some(member)) => {
-                let (writes, counters) = (&mut self.writes, &mut self.counters);
-                member.handle_demand(from, demand, &mut Turn { now, network, writes, counters })?;
+            _ if theirs != committee.number => {}
+            Oversight::Demand(demand) => {
+                let bodies = Vec::from_iter((demand.owed == Owed::Batch).then_some(demand.epoch));
+                self.handle_demand(now, from, demand, bodies, network)?;
             }
-            (Oversight::Reconfig(reconfig), _) => self.freeze(now, from, &reconfig, network)?,
-            (Oversight::NewConfiguration(successor), _) => {
-                self.close(now, from, successor, network)?
+            Oversight::SpanDemand { demand, bodies } => {
+                self.handle_demand(now, from, demand, bodies, network)?
             }
+            Oversight::Reconfig(reconfig) => self.freeze(now, from, &reconfig, network)?,
+            Oversight::NewConfiguration(successor) => self.close(now, from, successor, network)?,
             _ => return Err(Invalid("a message is not for a replica").into()),
         }
         Ok(())
+    }
+
+    fn handle_demand(
+        &mut self,
+        now: Time,
+        auditor: Peer,
+        demand: Demand,
+        bodies: Vec<Epoch>,
+        network: &mut dyn Network,
+    ) -> Result<(), Error> {
+        let Replica { role, writes, outboxes, counters, .. } = self;
+        let turn = &mut Turn { now, network, writes, outboxes, counters };
+        role.member_mut()
+            .map_or(Ok(()), |member| member.handle_demand(auditor, demand, bodies, turn))
     }
 
     /// Algorithm 1, lines 24-25. The status leaves from `handle_storage`.
@@ -452,8 +523,9 @@ impl Replica {
     /// Checks the headers that have come, hands new bodies to storage, and votes.
     fn deliver(&mut self, now: Time, network: &mut dyn Network) {
         let Some(member) = self.role.member_mut() else { return };
-        let turn =
-            &mut Turn { now, network, writes: &mut self.writes, counters: &mut self.counters };
+        let (writes, outboxes, counters) =
+            (&mut self.writes, &mut self.outboxes, &mut self.counters);
+        let turn = &mut Turn { now, network, writes, outboxes, counters };
         for (from, reason) in member.deliver(turn) {
             self.fail(Some(from), reason.into());
         }
@@ -533,7 +605,7 @@ impl Replica {
             member.finish(now, commit, &mut self.counters);
         }
         self.history.append(now, filled, seal, &mut self.writes);
-        self.writes.note_commit(now);
+        self.writes.settle_soon(now);
         self.readers.note_commit();
     }
 
@@ -616,20 +688,18 @@ impl Replica {
         let pattern = if self.mode() == Mode::Alert { Pattern::Alert } else { self.tuning.pattern };
         let Some(member) = self.role.member_mut() else { return };
         member.broadcast.pattern = pattern;
-        member.timekeeping = self.traffic.review(&self.alerts, network);
+        member.followers = self.overseers.followers().collect();
+        member.timekeepers = self.overseers.timekeepers().collect();
         if let Some(commit) = member.sequencer.poll_commit() {
             let filled = member.sequencer.filled(commit.tip.next);
             self.commit(now, filled, Seal::Commit(commit), &Batches::new(), network);
             self.history.checkpoint_if_due(&self.clients.sessions, &mut self.writes);
         }
         let Some(member) = self.role.member_mut() else { return };
-        let (writes, counters) = (&mut self.writes, &mut self.counters);
-        member.advance(
-            &mut self.clients,
-            &mut Turn { now, network: &mut self.traffic.own(network), writes, counters },
-        );
-        let answers = member.demands.answer(&member.sequencer, self.history.commit());
-        send(&mut self.traffic.asked(network), answers);
+        let (writes, outboxes, counters) =
+            (&mut self.writes, &mut self.outboxes, &mut self.counters);
+        member.advance(&mut self.clients, &mut Turn { now, network, writes, outboxes, counters });
+        member.demands.answer(&member.sequencer, self.history.commit(), network);
         if member.sequencer.has_news() && self.writes.can_sync() {
             let header = member.sequencer.sign_header();
             self.counters.headers_signed += 1;
@@ -642,17 +712,43 @@ impl Replica {
         self.writes.sync(now, self.committee().number, &self.hard_state(), held);
     }
 
-    /// Tells the master of a stall at once. Its polls hear of it from then on.
+    /// Answers the latest probes, and tells the master at once when a complaint or a leave begins.
     ///
-    /// Departure: Algorithm 1 complains of differing votes (line 17). Those stall the epoch, as a
-    /// missing message does, so one complaint after Δ serves for both.
-    fn complain(&mut self, now: Time, network: &mut dyn Network) {
-        let view = self.view(now);
-        let is_stalled = view.is_stalled();
-        if is_stalled && !self.has_complained {
-            view.log_stall();
-            send(network, self.committee().auditor_peers().flat_map(|it| view.report(it)));
+    /// Departure: Algorithm 1 complains of differing votes (line 17). Those hold the epoch up, as a
+    /// missing message does, so one complaint serves for both.
+    fn answer_probes(&mut self, now: Time, network: &mut dyn Network) {
+        self.disk = self.writes.check_disk(now);
+        // Only a sync shows that a disk is prompt again, and an idle ledger would bring none.
+        let awaits_seat =
+            || self.identity.standing(self.committee()).is_some_and(Standing::awaits_seat);
+        if self.disk == DiskHealth::Slow && !self.writes.is_syncing() && awaits_seat() {
+            self.writes.settle_soon(now);
         }
-        self.has_complained = is_stalled;
+        let view = self.view(now);
+        let told = Told {
+            complaint: view.complains(),
+            stall: view.is_stalled(),
+            leave: view.wants_to_leave(),
+        };
+        if told.stall && !self.told.stall {
+            view.log_stall();
+        }
+        let before = std::mem::replace(&mut self.told, told);
+        let is_news = (told.complaint && !before.complaint)
+            || (told.stall && !before.stall)
+            || (told.leave && !before.leave);
+        for (auditor, inquiry) in self.overseers.take_due(is_news) {
+            self.view(now).answer(inquiry).for_each(|message| message.send(network, auditor));
+            let committee = self.committee();
+            if inquiry.configuration == committee.number {
+                let rejoin =
+                    self.identity.rejoin(committee).map(|it| Box::new(Finding::Rejoin(it)));
+                send(
+                    network,
+                    rejoin.map(|it| committee.oversight(Oversight::Finding(it)).to(auditor)),
+                );
+                self.role.member().iter().for_each(|member| member.send_evidence(auditor, network));
+            }
+        }
     }
 }

@@ -1,20 +1,17 @@
 //! Queries of committed history on their way through storage, a few at a time and in turn.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
 
 use super::history::History;
 use super::writes::Writes;
-use crate::service::Outbox;
+use crate::service::Outboxes;
 use crate::types::store::Request;
-use crate::types::wire::{Answer, MAX_BODIES_PER_QUERY, Query};
-use crate::types::{Epoch, Network, Peer, Time};
+use crate::types::wire::{Answer, MAX_BODIES_PER_QUERY, Message, Query};
+use crate::types::{Epoch, Peer};
 
 /// A reader's further queries are dropped, and it asks again.
 const MAX_QUERIES_PER_READER: usize = 16;
 const MAX_READS: usize = 2;
-/// How soon to look again at a reader whose link is full.
-const RETRY: Duration = Duration::from_millis(2);
 
 /// Each reader's queries, from arrival to answer.
 ///
@@ -27,11 +24,8 @@ pub struct Readers {
     reading: BTreeMap<Peer, (Query, u64)>,
     /// Found nothing, and wait for the next commit.
     parked: BTreeMap<Peer, Query>,
-    /// Of the readers that are being served.
-    outboxes: BTreeMap<Peer, Outbox>,
     last_served: Option<Peer>,
     commits: u64,
-    retry_at: Option<Time>,
 }
 
 impl Readers {
@@ -60,35 +54,16 @@ impl Readers {
     pub fn forget(&mut self, reader: Peer) {
         self.queued.remove(&reader);
         self.parked.remove(&reader);
-        self.outboxes.remove(&reader);
     }
 
-    pub fn deadline(&self) -> Option<Time> {
-        self.retry_at
-    }
-
-    /// The queries and the answers of those who are `put_off` stay queued.
-    pub fn advance(
-        &mut self,
-        now: Time,
-        put_off: impl Fn(Peer) -> bool,
-        writes: &mut Writes,
-        network: &mut dyn Network,
-    ) {
-        self.retry_at = None;
-        self.outboxes.retain(|reader, outbox| !outbox.is_idle(now, *reader, network));
-        for (reader, outbox) in self.outboxes.iter_mut().filter(|(it, _)| !put_off(**it)) {
-            outbox.feed(now, *reader, network);
-            self.retry_at = self.retry_at.or(outbox.answers.front().map(|_| now + RETRY));
-        }
-        let mut waiting: Vec<_> = self.queued.keys().copied().filter(|it| !put_off(*it)).collect();
+    /// Hands storage the next queries.
+    pub fn advance(&mut self, outboxes: &Outboxes, writes: &mut Writes) {
+        let mut waiting: Vec<_> =
+            self.queued.keys().copied().filter(|it| outboxes.is_empty(*it)).collect();
         let served = waiting.partition_point(|reader| Some(*reader) <= self.last_served);
         waiting.rotate_left(served);
         for reader in waiting {
             if self.reading.len() >= MAX_READS || self.reading.contains_key(&reader) {
-                continue;
-            }
-            if self.outboxes.get(&reader).is_some_and(|it| !it.answers.is_empty()) {
                 continue;
             }
             if let Some(query) = self.queued.get_mut(&reader).and_then(VecDeque::pop_front) {
@@ -106,6 +81,7 @@ impl Readers {
         answers: Vec<Answer>,
         history: &History,
         is_connected: bool,
+        outboxes: &mut Outboxes,
     ) {
         let Some((query, commits)) = self.reading.remove(&reader) else { return };
         let found_nothing =
@@ -120,7 +96,7 @@ impl Readers {
         }
         let departure = history.committee().player_of(reader).and_then(|it| history.departure(it));
         let answers = answers.into_iter().filter_map(|answer| censored(answer, departure));
-        self.outboxes.entry(reader).or_default().answers.extend(answers);
+        answers.for_each(|answer| outboxes.push(reader, Message::Answer(answer)));
     }
 }
 

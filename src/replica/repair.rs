@@ -11,7 +11,7 @@ use crate::protocol::da2a::Broadcast;
 use crate::protocol::sequencing::Sequencer;
 use crate::service::Tuning;
 use crate::types::wire::{Envelope, Message, Sequencing, Want};
-use crate::types::{Certificate, Epoch, Network, Path, Peer, PlayerId, Time};
+use crate::types::{Certificate, Epoch, Network, Peer, PlayerId, Time};
 
 /// A busy process answers no sooner than this, however short the path.
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
@@ -23,7 +23,7 @@ pub struct Repair {
     tuning: Tuning,
     /// The first uncommitted and the first unvoted epoch, when last looked at.
     position: (Epoch, Epoch),
-    /// Since when an epoch has been unfinished with no commit.
+    /// Since when there has been work, and no commit.
     waiting_since: Option<Time>,
     next_attempt: Option<Time>,
     attempts: u32,
@@ -38,6 +38,15 @@ impl Repair {
     /// After Δ the wait is a stall, which is the master's business.
     pub fn waiting_since(&self) -> Option<Time> {
         self.waiting_since
+    }
+
+    /// For every turn, before `advance`. `has_work` says that a batch is being put off.
+    pub fn note_work(&mut self, now: Time, sequencer: &Sequencer, has_work: bool) {
+        let committed = sequencer.committed().next;
+        let waits =
+            !sequencer.is_frozen() && (has_work || sequencer.epoch_map.frontier() > committed);
+        let since = self.waiting_since.filter(|_| committed == self.position.0);
+        self.waiting_since = waits.then(|| since.unwrap_or(now));
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -55,16 +64,13 @@ impl Repair {
     ) -> Vec<Envelope> {
         let position = (sequencer.committed().next, sequencer.voted().next);
         let is_idle = sequencer.is_frozen() || sequencer.epoch_map.frontier() == position.0;
-        if is_idle || position.0 != self.position.0 {
-            self.waiting_since = None;
-        }
         if is_idle || position != self.position {
             (self.position, self.next_attempt, self.attempts) = (position, None, 0);
         }
         if is_idle {
             return Vec::new();
         }
-        let waited = now.since(*self.waiting_since.get_or_insert(now));
+        let waited = now.since(self.waiting_since.unwrap_or(now));
         let patience =
             round_trip.max(MIN_ROUND_TRIP).saturating_mul(self.tuning.repair_round_trips);
         let patience = patience.clamp(MIN_ROUND_TRIP, MIN_ROUND_TRIP.max(self.tuning.delta / 4));
@@ -126,12 +132,12 @@ pub fn greeting(sequencer: &Sequencer, slot: usize) -> Option<Envelope> {
     (slot != sequencer.slot).then(|| ask(sequencer, want).to(sequencer.committee.peer(slot)))
 }
 
-/// What this member holds of `want`. `path` is the way to whoever asks.
+/// What this member holds of `want`. It leaves the bodies out unless `with_bodies`.
 pub fn serve(
     sequencer: &Sequencer,
     commit: Option<&Arc<Certificate>>,
     want: &Want,
-    path: Path,
+    with_bodies: bool,
 ) -> Vec<Sequencing> {
     let (committee, epoch_map) = (&sequencer.committee, &sequencer.epoch_map);
     let mut answers = Vec::new();
@@ -141,8 +147,7 @@ pub fn serve(
     {
         answers.extend(epoch_map.headers_of(slot).into_iter().map(Sequencing::Header));
     }
-    // What is still on its way to the asker may be the very body that it wants.
-    let mut budget = if path.unacknowledged == 0 { SERVE_BYTES } else { 0 };
+    let mut budget = if with_bodies { SERVE_BYTES } else { 0 };
     for (epoch, player) in
         want.bodies.iter().take(2 * usize::from(committee.window) * committee.n())
     {

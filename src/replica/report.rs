@@ -7,15 +7,29 @@ use std::time::Duration;
 
 use super::history::History;
 use super::identity::Identity;
+use super::overseers::{Inquiry, Overseers};
 use super::repair;
 use super::role::Role;
 use super::writes::Writes;
 use crate::service::Tuning;
-use crate::types::wire::{Envelope, Mode, Oversight, Overview, Progress, Report, Sequencing};
-use crate::types::{Network, Peer, PlayerId, Time};
+use crate::types::wire::{
+    DiskHealth, Echo, Message, Mode, Oversight, Overview, Progress, Report, Sequencing,
+};
+use crate::types::{Leave, Network, PlayerId, Signed, Time};
 
 /// A master that works ends any stall or freeze within this many Δ, if it can at all.
 const MASTER_DELTAS: u32 = 8;
+
+/// What it would mean for the others if a replica stopped now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Departure {
+    /// It has no seat.
+    Free,
+    /// The master can give its seat up first.
+    Pending,
+    /// The others will wait for it, for this reason.
+    Blocked(&'static str),
+}
 
 /// A replica at one moment.
 pub struct View<'a> {
@@ -25,33 +39,102 @@ pub struct View<'a> {
     pub role: &'a Role,
     pub history: &'a History,
     pub writes: &'a Writes,
+    pub disk: DiskHealth,
+    pub is_stopping: bool,
 }
 
 impl View<'_> {
-    /// The answer to a poll. With `stalled` it is a complaint, and comes behind
-    /// the proof of where the ledger stands.
-    pub fn report(&self, auditor: Peer) -> impl Iterator<Item = Envelope> + use<> {
+    /// The answer to a probe. An auditor of release 0.1 needs the proof of where the ledger stands
+    /// ahead of a complaint. A later one asks for it.
+    pub fn answer(&self, inquiry: Inquiry) -> impl Iterator<Item = Message> + use<> {
+        let (committee, report, awaited) =
+            (self.history.committee(), self.report(), self.overdue());
+        let commit = self.history.commit().filter(|_| report.stalled && inquiry.probe.is_none());
+        let commit = commit.map(|it| committee.sequencing(Sequencing::Certificate(it.clone())));
+        let answer = match inquiry.probe {
+            None => Oversight::Report(Box::new(report)),
+            Some(probe) => {
+                let request = || {
+                    Signed::within(
+                        Leave,
+                        probe.configuration,
+                        committee.scheme(),
+                        &self.identity.key,
+                    )
+                };
+                let leave = self.wants_to_leave().then(request);
+                Oversight::Echo(Box::new(Echo {
+                    sent: probe.sent,
+                    report,
+                    awaited,
+                    disk: self.disk,
+                    leave,
+                }))
+            }
+        };
+        commit.into_iter().chain([committee.oversight(answer)])
+    }
+
+    /// Whether the replica knows that it cannot vote soon, and so would hold up a committee that it sat in.
+    pub fn wants_to_leave(&self) -> bool {
+        self.is_stopping || !self.can_sign() || self.disk == DiskHealth::Hung
+    }
+
+    pub fn departure(&self, overseers: &Overseers, network: &dyn Network) -> Departure {
+        let committee = self.history.committee();
+        let Some(slot) = self.identity.slot(committee) else { return Departure::Free };
+        let is_up = |peer: &_| network.path(*peer).connected;
+        let others =
+            committee.member_peers().filter(|it| *it != committee.peer(slot)).filter(is_up);
+        let statuses = others.count() + usize::from(self.can_sign());
+        if committee.n() == committee.min_members() {
+            Departure::Blocked("the committee cannot have fewer than 2f+1 members")
+        } else if committee.auditor_peers().filter(is_up).count() < committee.master.quorum() {
+            Departure::Blocked("the master does not answer")
+        } else if overseers.probers().count() <= committee.master.t.into() {
+            Departure::Blocked("the master takes no request to leave from this replica")
+        } else if statuses + usize::from(committee.f) < committee.n() {
+            Departure::Blocked("more than f other members do not answer")
+        } else {
+            Departure::Pending
+        }
+    }
+
+    fn can_sign(&self) -> bool {
+        self.identity.is_listed(self.history.committee())
+            && !matches!(self.role, Role::Recovering(_))
+    }
+
+    fn report(&self) -> Report {
         let (committee, member) = (self.history.committee(), self.role.member());
         let committed = self.history.tip();
         // Whoever asks for a seat must show a disk that works, or one that hangs would get it.
         let has_synced = self.writes.synced_configuration == committee.number
             && self.writes.sync_time(self.now) < self.tuning.delta;
-        let is_recovering = matches!(self.role, Role::Recovering(_));
-        let report = Report {
+        Report {
             committed,
             proposed: member.map_or(committed.next, |it| it.sequencer.proposed()),
             voted: member.map_or(committed.next, |it| it.sequencer.voted().next),
-            listed: self.identity.is_listed(committee)
-                && !is_recovering
-                && (member.is_some() || has_synced),
+            listed: self.can_sign() && (member.is_some() || has_synced),
             stalled: self.is_stalled(),
             detoured: member.is_some_and(|it| it.broadcast.is_detoured(self.now)),
-            slow: member.map(|it| it.slowness.reports().to_vec()).unwrap_or_default(),
-        };
-        let commit = self.history.commit().filter(|_| report.stalled).cloned();
-        let commit = commit.map(|it| committee.sequencing(Sequencing::Certificate(it)));
-        let report = committee.oversight(Oversight::Report(Box::new(report)));
-        commit.into_iter().chain([report]).map(move |message| message.to(auditor))
+            slow: member.map(|it| it.slowness.reports()).unwrap_or_default(),
+        }
+    }
+
+    /// Whom an epoch has waited for beyond patience.
+    fn overdue(&self) -> Vec<PlayerId> {
+        let sequencer = self.role.sequencer().filter(|_| self.complains());
+        let slots = sequencer.map(repair::awaited).unwrap_or_default();
+        slots.into_iter().map(|slot| self.history.committee().members()[slot]).collect()
+    }
+
+    pub fn complains(&self) -> bool {
+        self.complains_at().is_some_and(|at| at <= self.now)
+    }
+
+    pub fn complains_at(&self) -> Option<Time> {
+        self.role.member()?.complains_at()
     }
 
     pub fn is_stalled(&self) -> bool {

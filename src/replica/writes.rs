@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use crate::protocol::sequencing::HardState;
 use crate::protocol::sync_gate::SyncGate;
+use crate::service::Tuning;
 use crate::types::store::Request;
+use crate::types::wire::DiskHealth;
 use crate::types::{Batch, Epoch, Header, Time, encode};
 
 /// One sync at the disk and one behind it. Changes past that share a header.
@@ -39,12 +41,26 @@ pub struct Writes {
     /// What has been written since the last sync was asked for.
     loose_bytes: usize,
     settle_at: Option<Time>,
+    tuning: Tuning,
+    /// When the last sync ended, and whether it was prompt. None has been until one has shown it.
+    last_sync: (Time, bool),
+    /// Since when the sync under way has been seen to be slow.
+    slow_since: Option<Time>,
 }
 
 impl Writes {
-    pub fn new(synced_configuration: u64) -> Writes {
+    pub fn new(synced_configuration: u64, tuning: Tuning) -> Writes {
         let (requests, gate) = Default::default();
-        Writes { requests, gate, synced_configuration, loose_bytes: 0, settle_at: None }
+        Writes {
+            requests,
+            gate,
+            synced_configuration,
+            loose_bytes: 0,
+            settle_at: None,
+            tuning,
+            last_sync: (Time::ZERO, false),
+            slow_since: None,
+        }
     }
 
     pub fn push(&mut self, request: Request) {
@@ -80,7 +96,13 @@ impl Writes {
     }
 
     /// What may leave now, less what was signed for a configuration before `current`.
-    pub fn release(&mut self, ticket: u64, current: u64) -> impl Iterator<Item = Held> + use<> {
+    pub fn release(
+        &mut self,
+        now: Time,
+        ticket: u64,
+        current: u64,
+    ) -> impl Iterator<Item = Held> + use<> {
+        (self.last_sync, self.slow_since) = ((now, !self.is_slow(now)), None);
         let done = self.gate.release(ticket);
         self.synced_configuration =
             done.last().map_or(self.synced_configuration, |it| it.configuration);
@@ -89,7 +111,8 @@ impl Writes {
             .filter_map(|sync| sync.held)
     }
 
-    pub fn note_commit(&mut self, now: Time) {
+    /// Has a sync follow soon, if none does anyway.
+    pub fn settle_soon(&mut self, now: Time) {
         self.settle_at.get_or_insert(now + SETTLE);
     }
 
@@ -110,6 +133,32 @@ impl Writes {
     /// How long the oldest unfinished sync has taken so far.
     pub fn sync_time(&self, now: Time) -> Duration {
         self.gate.waiting().next().map_or(Duration::ZERO, |sync| now.since(sync.asked_at))
+    }
+
+    /// For every turn. A sync hangs only once it has been *seen* to be slow for a while, since after a
+    /// pause of the whole process any sync looks old.
+    pub fn check_disk(&mut self, now: Time) -> DiskHealth {
+        self.slow_since = self.is_slow(now).then(|| self.slow_since.unwrap_or(now));
+        let delta = self.tuning.delta;
+        match self.slow_since {
+            Some(since) if now.since(since) >= delta / 2 && self.sync_time(now) >= delta => {
+                DiskHealth::Hung
+            }
+            None if self.last_sync.1 => DiskHealth::Prompt,
+            _ => DiskHealth::Slow,
+        }
+    }
+
+    /// Whether the sync at the disk has taken longer than patience, beside the time for its bytes.
+    fn is_slow(&self, now: Time) -> bool {
+        self.gate.waiting().next().is_some_and(|sync| {
+            let allowed = self.tuning.prompt_time() + self.tuning.wire_time(sync.bytes);
+            now.since(sync.asked_at.max(self.last_sync.0)) >= allowed.min(self.tuning.delta)
+        })
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.gate.waiting().len() > 0
     }
 
     pub fn deadline(&self) -> Option<Time> {

@@ -8,7 +8,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use libc::SIGTERM;
+use libc::SIGINT;
 
 use super::signals::SignalFlag;
 use super::{interrupt, stderr, sys};
@@ -74,11 +74,12 @@ impl Processes {
         Ok(None)
     }
 
-    /// Asks every child to stop, waits for that, and kills those that take too long.
+    /// Asks every child to stop, waits for that, and kills those that take too long. After SIGTERM
+    /// each replica would first give up its seat, which is no use when all of them stop.
     pub fn stop(&mut self) {
         for (_, child) in &mut self.children {
             if matches!(child.try_wait(), Ok(None)) {
-                sys::signal(child, SIGTERM).ok();
+                sys::signal(child, SIGINT).ok();
             }
         }
         let start = Instant::now();

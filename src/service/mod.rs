@@ -1,33 +1,33 @@
 //! What a member owes in time and bandwidth, and how both sides measure it.
 //!
-//! Every epoch waits for its slowest member, so the master reduces the share of one whose link cannot
-//! carry its quota. Nothing here affects safety. The difficulty is that others must not be able to
-//! make a member *seem* slow.
+//! Every epoch waits for its slowest member. One that is late loses its seat until it is prompt again,
+//! and one whose link is narrow gets a smaller share. Nothing here affects safety. Two rules keep it
+//! fair: nothing that a player sends resets or pauses a measurement, and no peer can give a member so
+//! much to do that it *seems* slow.
 //!
 //! | Side | Step | File |
 //! |---|---|---|
-//! | member | reports whoever keeps it waiting | [`slowness`] |
-//! | master | on f+1 reports, times a copy of every batch, and sets the share | [`timing`] |
-//! | member | knows from the polls that it is in alert mode, or being timed | [`alert`] |
-//! | member | gives no copies while others' requests load its link | [`traffic`] |
-//! | member | sends answers to readers in portions, so that it can pause them | [`outbox`] |
-//! | master | makes a player wait longer for its seat after each fault | [`backoff`] |
+//! | both | the bounds: Δ, patience and the least rate | [`tuning`] |
+//! | member | complains when an epoch has waited too long | [`waiting`] |
+//! | member | reports whoever's bodies keep it idle | [`slowness`] |
+//! | member | serves other nodes' requests after its own duties | [`outbox`] |
+//! | master | draws the time that a member is overdue from its account | [`account`] |
+//! | master | on f+1 reports, times a copy of every batch, and sets the share | [`timing`], [`stopwatch`] |
 //!
 //! Departure: the paper reduces a share on f+1 reports alone. A byzantine player can slow a victim
 //! down and so frame it, so here reports only start the master's own timing.
 
-mod alert;
-mod backoff;
+mod account;
 mod outbox;
 mod slowness;
+mod stopwatch;
 mod timing;
-mod traffic;
 mod tuning;
+mod waiting;
 
-pub use alert::AlertState;
-pub use backoff::ReadmissionBackoff;
-pub use outbox::Outbox;
+pub use account::{Accounts, Debt};
+pub use outbox::Outboxes;
 pub use slowness::Slowness;
-pub use timing::LinkTiming;
-pub use traffic::{Timekeeping, TrafficMeter};
+pub use timing::{LinkTiming, Reported};
 pub use tuning::Tuning;
+pub use waiting::Waiting;

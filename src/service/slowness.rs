@@ -5,53 +5,53 @@ use std::time::Duration;
 use crate::protocol::sequencing::Sequencer;
 use crate::types::{Signed, SlowReport, Time};
 
-/// How long each other member's bodies alone have kept this member idle, in the current window.
+/// How much of late each other member's bodies alone have kept this member idle.
+///
+/// A member's score rises while it does, and otherwise falls half as fast. So it grows only for one
+/// that is waited for over a third of the time.
 pub struct Slowness {
-    window: Duration,
-    window_start: Option<Time>,
+    threshold: Duration,
     looked_at: Time,
     /// The few slots whose bodies were all that the next vote lacked, at the last look.
     laggards: Vec<usize>,
-    waited: Vec<Duration>,
-    reports: Vec<Signed<SlowReport>>,
+    scores: Vec<Duration>,
+    reports: Vec<Option<Signed<SlowReport>>>,
 }
 
 impl Slowness {
     pub fn new(members: usize, delta: Duration) -> Slowness {
         Slowness {
-            window: 2 * delta,
-            window_start: None,
+            threshold: 2 * delta / 3,
             looked_at: Time::ZERO,
             laggards: Vec::new(),
-            waited: vec![Duration::ZERO; members],
-            reports: Vec::new(),
+            scores: vec![Duration::ZERO; members],
+            reports: vec![None; members],
         }
     }
 
-    /// Names those who alone kept this member idle for a third of the last window.
-    pub fn reports(&self) -> &[Signed<SlowReport>] {
-        &self.reports
+    pub fn reports(&self) -> Vec<Signed<SlowReport>> {
+        self.reports.iter().flatten().cloned().collect()
     }
 
     /// Time in which the member is still sending does not count: among equals, someone is always last.
     pub fn look(&mut self, now: Time, sequencer: &Sequencer, is_sending: bool) {
-        for slot in self.laggards.drain(..) {
-            self.waited[slot] += now.since(self.looked_at);
+        let passed = now.since(std::mem::replace(&mut self.looked_at, now));
+        for (slot, (score, report)) in self.scores.iter_mut().zip(&mut self.reports).enumerate() {
+            *score = match self.laggards.contains(&slot) {
+                true => self.threshold.min(*score + passed),
+                false => score.saturating_sub(passed / 2),
+            };
+            if *score == self.threshold && report.is_none() {
+                let slow = sequencer.committee.members()[slot];
+                *report = Some(sequencer.sign(SlowReport { reporter: sequencer.id(), slow }));
+            }
+            report.take_if(|_| score.is_zero());
         }
-        self.looked_at = now;
         let slots = sequencer.epoch_map.slots(sequencer.voted().next).iter().enumerate();
         let missing = slots.filter(|(_, held)| held.batch.is_none());
+        self.laggards.clear();
         if !is_sending && missing.clone().count() <= usize::from(sequencer.committee.f).max(1) {
             self.laggards.extend(missing.filter(|(_, it)| it.digest.is_some()).map(|it| it.0));
-        }
-        let elapsed = now.since(*self.window_start.get_or_insert(now));
-        if elapsed >= self.window {
-            let members = sequencer.committee.members().iter().zip(&self.waited);
-            let slow = members.filter(|(_, waited)| **waited >= elapsed / 3);
-            let report = |slow| sequencer.sign(SlowReport { reporter: sequencer.id(), slow });
-            self.reports = slow.map(|(player, _)| report(*player)).collect();
-            self.waited.fill(Duration::ZERO);
-            self.window_start = Some(now);
         }
     }
 }

@@ -34,3 +34,35 @@ impl Default for Tuning {
         }
     }
 }
+
+const PROBES_PER_PATIENCE: u32 = 5;
+
+impl Tuning {
+    /// Patience, or Δ where that is shorter or patience is off.
+    pub fn prompt_time(&self) -> Duration {
+        self.patience.map_or(self.delta, |patience| patience.min(self.delta))
+    }
+
+    pub fn probe_period(&self) -> Duration {
+        self.prompt_time() / if self.patience.is_some() { PROBES_PER_PATIENCE } else { 2 }
+    }
+
+    /// The time for something that takes this many round trips to a node at `round_trip`.
+    pub fn allowing(&self, round_trips: u32, round_trip: Duration) -> Duration {
+        match self.patience {
+            Some(_) => self.prompt_time() + round_trips * round_trip.min(self.max_round_trip),
+            None => 2 * self.delta,
+        }
+    }
+
+    /// P: the time that a node at `round_trip` has for an answer.
+    pub fn allowance(&self, round_trip: Duration) -> Duration {
+        self.allowing(1, round_trip)
+    }
+
+    /// What `bytes` take at the least rate. Without patience it is nothing, since Δ covers bodies.
+    pub fn wire_time(&self, bytes: usize) -> Duration {
+        let micros = (bytes as u64).saturating_mul(8_000_000) / self.least_rate.max(1);
+        self.patience.map_or(Duration::ZERO, |_| Duration::from_micros(micros))
+    }
+}

@@ -3,8 +3,22 @@
 use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
 
+use borsh::{BorshDeserialize, BorshSerialize};
+
 /// A reading of one process's monotonic clock. Readings of two processes do not compare.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    BorshSerialize,
+    BorshDeserialize,
+)]
 pub struct Time(u64);
 
 impl Time {

@@ -157,7 +157,6 @@ impl Agreement {
     ///
     /// Quick attempts help only if the auditors that make them, and are not absent, are a quorum.
     /// Otherwise they split the prepares, and put off the attempt that decides.
-    #[allow(dead_code)]
     pub fn set_quick(&mut self, quick: Option<Quick>) {
         self.quick =
             quick.filter(|_| !self.seat.committee.master.trusts_delta && self.seat.m() > 1);

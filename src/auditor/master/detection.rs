@@ -1,74 +1,113 @@
-//! The master's loop (Algorithm 2, lines 3-8): an auditor's work in one configuration, from the first
-//! poll until it has grounds to close.
+//! The master's loop (Algorithm 2, lines 3-8): an auditor's work from the first probe of a
+//! configuration until it has grounds to close it.
 //!
 //! Departure: the paper's master follows every epoch, and runs `detect()` on each. Here it stays off the
-//! commit path, and searches only when a member complains of a stall.
+//! commit path, and follows the epochs only in alert mode, which a complaint brings.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use super::reconfiguration::{Reconfiguration, SavedReconfiguration};
+use super::reconfiguration::Reconfiguration;
+use super::search::{Searches, Turn};
 use crate::auditor::identity::AuditorIdentity;
 use crate::auditor::pool::EvidencePool;
+use crate::auditor::presence::Presence;
 use crate::auditor::watch::Watch;
-use crate::protocol::da2a::{Detector, Silence};
-use crate::service::{LinkTiming, ReadmissionBackoff};
-use crate::types::wire::{Oversight, Report, Sequencing, send};
+use crate::protocol::da2a::{Delivery, Detector};
+use crate::service::{Accounts, Debt, LinkTiming};
+use crate::types::wire::{Echo, Oversight, Sequencing, send};
 use crate::types::{
-    Committee, Epoch, Finding, Invalid, LostState, Network, Peer, PlayerId, Record, Signed, Time,
-    Topic, Verdict, require,
+    Batch, Committee, Epoch, Finding, Header, Invalid, Level, MAX_MEMBERS, Network, Peer, PlayerId,
+    Record, Signed, Standing, Time, Topic, Verdict, require,
 };
 
-/// How many demands a member may miss because it is still fetching the configuration.
-const MAX_EXTENSIONS: u32 = 8;
-
-/// All that an auditor knows of the configuration in force. It is dropped when the successor comes.
+/// All that an auditor knows of the configuration in force, and of how its players behave.
 ///
-/// It begins at most one reconfiguration, and never takes that back. Until then it looks for faults;
-/// from then on it only gathers what the closing needs.
+/// It begins at most one reconfiguration in each, and never takes that back. Its times are those of the
+/// auditor's [`Attention`](crate::auditor::attention::Attention).
 pub struct ConfigurationState {
     pub committee: Committee,
     pub identity: AuditorIdentity,
+    // These outlive the configuration.
+    pub presence: Presence,
+    pub accounts: Accounts,
+    timing: LinkTiming,
+    // These end with it.
     pub watch: Watch,
     pub detector: Detector,
-    timing: LinkTiming,
+    pub searches: Searches,
     pub pool: EvidencePool,
     pub reconfiguration: Option<Reconfiguration>,
-    /// Who let the last demand run out, until the ledger moves.
-    pub silent: Vec<PlayerId>,
-    /// The detector's first unfinished epoch, as of the last turn.
-    unfinished: Epoch,
+    /// The debts whose clocks ran in the last turn.
+    debts: Vec<Debt>,
+    /// When each member was last late with an empty account.
+    pub(super) late_at: BTreeMap<PlayerId, Time>,
     /// Since when the pool has held grounds to close, or since when this auditor has been closing.
     pub grounds_since: Option<Time>,
-    extensions: BTreeMap<PlayerId, u32>,
-    next_search: Time,
+    /// When a complaint may next make the members run an epoch that nobody is known to want.
+    next_forced_search: Time,
     pub advanced_at: Time,
 }
 
 impl ConfigurationState {
-    pub fn new(committee: Committee, identity: AuditorIdentity) -> ConfigurationState {
+    pub fn new(
+        committee: Committee,
+        identity: AuditorIdentity,
+        accounts: Accounts,
+    ) -> ConfigurationState {
+        let tuning = identity.tuning;
         ConfigurationState {
-            watch: Watch::new(committee.clone(), identity.delta),
-            detector: Detector::new(committee.clone(), identity.delta),
-            timing: LinkTiming::new(committee.clone(), identity.delta),
+            presence: Presence::new(committee.clone(), tuning),
+            accounts,
+            timing: LinkTiming::new(committee.clone(), tuning),
+            watch: Watch::new(tuning),
+            detector: Detector::new(committee.clone()),
+            searches: Searches::new(Time::ZERO, committee.n(), tuning, Vec::new()),
             pool: EvidencePool::new(committee.clone()),
             reconfiguration: None,
-            silent: Vec::new(),
-            unfinished: committee.base.next,
+            debts: Vec::new(),
+            late_at: BTreeMap::new(),
             grounds_since: None,
-            extensions: BTreeMap::new(),
-            next_search: Time::ZERO,
+            next_forced_search: Time::ZERO,
             advanced_at: Time::ZERO,
             committee,
             identity,
         }
     }
 
-    pub fn resume_reconfiguration(&mut self, saved: SavedReconfiguration) -> Result<(), LostState> {
-        let filed = saved.findings.iter().try_for_each(|finding| self.pool.add(finding.clone()));
-        filed.map_err(|_| LostState("a stored finding is not of its configuration"))?;
-        self.reconfiguration =
-            Some(Reconfiguration::new(self.committee.clone(), &self.identity, saved));
-        Ok(())
+    /// Moves on to the successor, and gives back the reconfiguration that led to it.
+    pub fn enter(&mut self, now: Time, next: Committee) -> Option<Reconfiguration> {
+        next.changes.iter().for_each(|change| self.accounts.note(change));
+        self.presence.enter(now, next.clone());
+        self.timing.enter(next.clone());
+        let overdue = self.debts.drain(..).filter(|debt| Some(debt.due) < self.grounds_since);
+        let late = overdue.filter(|debt| debt.body_due.is_none());
+        let in_arrears: Vec<_> =
+            late.map(|it| it.player).filter(|it| next.slot(*it).is_some()).collect();
+        self.watch = Watch::new(self.identity.tuning);
+        self.detector = Detector::new(next.clone());
+        self.searches = Searches::new(now, next.n(), self.identity.tuning, in_arrears.clone());
+        if !in_arrears.is_empty() {
+            self.watch.note_trouble(now);
+            self.searches.start(now, next.base.next);
+        }
+        self.pool = EvidencePool::new(next.clone());
+        for (id, _) in next.seats().filter(|(_, player)| player.standing == Standing::Convicted) {
+            self.pool.defer_retrials(now + self.accounts.remaining_wait(id));
+        }
+        self.late_at.clear();
+        (self.committee, self.grounds_since) = (next, None);
+        self.reconfiguration.take()
+    }
+
+    /// The first epoch that is not known to be committed.
+    pub fn unfinished(&self) -> Epoch {
+        self.detector.epoch().max(self.presence.vouched_tip().next)
+    }
+
+    /// Whether members may be frozen, so that their silence means nothing.
+    pub fn is_closing(&self) -> bool {
+        self.reconfiguration.as_ref().is_some_and(Reconfiguration::is_seconded)
     }
 
     pub fn handle_sequencing(
@@ -78,45 +117,86 @@ impl ConfigurationState {
         message: Sequencing,
     ) -> Result<(), Invalid> {
         let Some(slot) = self.committee.slot_of(from) else { return Ok(()) };
-        self.timing.observe(now, slot, &message);
-        if self.detector.is_searching() || matches!(message, Sequencing::Certificate(_)) {
-            self.detector.handle(message)?;
+        // The link vouches for a copy well enough, since it can only count against its sender.
+        match (&message, self.timing.stopwatch(slot)) {
+            (Sequencing::Sending(epoch), Some(stopwatch)) => stopwatch.note_sending(now, *epoch),
+            (Sequencing::Body { epoch, player, body, .. }, Some(stopwatch))
+                if self.committee.slot(*player) == Some(slot) =>
+            {
+                stopwatch.note_copy(now, *epoch, Batch::parse(body.clone())?.digest());
+            }
+            _ => {}
+        }
+        if self.watch.is_alert(now) || matches!(message, Sequencing::Certificate(_)) {
+            self.detector.handle(slot, message)?;
         }
         Ok(())
     }
 
+    /// Takes a player's answer, which it sent from the configuration numbered `theirs`.
+    pub fn handle_echo(
+        &mut self,
+        now: Time,
+        player: PlayerId,
+        theirs: u64,
+        mut echo: Echo,
+        network: &mut dyn Network,
+    ) -> Result<(), Invalid> {
+        let (committee, peer) = (&self.committee, self.committee.peer_of(player));
+        let named = echo.report.slow.len().max(echo.awaited.len());
+        require(named <= MAX_MEMBERS, "a report names too many")?;
+        // One that answers a probe of the last configuration is no fault, and no request either.
+        let known = self.presence.last_echo(player).and_then(|it| it.leave.as_ref());
+        let key = committee.member(player).map(|member| member.key);
+        let is_request = |it: &Signed<_>| {
+            known == Some(it) || key.is_ok_and(|key| it.verify(committee, &key).is_ok())
+        };
+        echo.leave = echo.leave.filter(|it| key.is_err() || is_request(it));
+        let (complains, detoured, committed) =
+            (is_complaint(&echo), echo.report.detoured, echo.report.committed.next);
+        self.presence.note_echo(now, peer, theirs, echo);
+        if theirs != committee.number || key.is_err() || self.is_closing() {
+            return Ok(());
+        }
+        if complains || detoured {
+            self.watch.note_trouble(now);
+        }
+        match self.detector.commit().filter(|commit| commit.tip.next > committed) {
+            _ if !self.watch.is_alert(now) => {}
+            Some(commit) if complains => {
+                committee.sequencing(Sequencing::Certificate(commit.clone())).send(network, peer);
+            }
+            None if committed > self.detector.epoch() => {
+                committee.commit_request(self.detector.epoch()).send(network, peer);
+            }
+            None if complains && !self.searches.is_running() && self.next_forced_search <= now => {
+                let tuning = self.identity.tuning;
+                self.next_forced_search = now + tuning.prompt_time().min(tuning.delta / 4);
+                self.searches.start(now, self.span_end().unwrap_or(self.detector.epoch()));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// `process_time` is for the agreement, whose rounds must keep in step with the other auditors'.
     pub fn handle(
         &mut self,
         now: Time,
+        process_time: Time,
         from: Peer,
         message: Oversight,
-        backoff: &ReadmissionBackoff,
-        network: &mut dyn Network,
     ) -> Result<(), Invalid> {
         let (player, auditor) = (self.committee.player_of(from), self.committee.auditor_of(from));
         require(player.is_some() || auditor.is_some(), "only players and auditors take part")?;
         match (message, player, auditor) {
-            (Oversight::Report(report), Some(player), _) => {
-                require(report.slow.len() <= self.committee.n(), "a report names too many")?;
-                self.handle_report(now, player, *report, backoff, network);
-            }
             (Oversight::Opening(opening), Some(_), _) => self.detector.handle_opening(opening)?,
-            (Oversight::Finding(finding), ..) => self.file(now, *finding, backoff)?,
-            (Oversight::Record(record), _, Some(_)) => self.pool.add_record(*record)?,
-            (Oversight::Reconfig(reconfig), _, Some(_)) => {
-                reconfig.findings.iter().try_for_each(|it| self.file(now, it.clone(), backoff))?;
-                // Of t+1 endorsers one is correct, and so has heard enough members answer.
-                let t = usize::from(self.committee.master.t);
-                if self.reconfiguration.is_none() && reconfig.endorsers(&self.committee) > t {
-                    self.close_if_justified(now);
-                }
-                if let Some(reconfiguration) = &mut self.reconfiguration {
-                    reconfig
-                        .endorsements
-                        .iter()
-                        .try_for_each(|it| reconfiguration.add_endorsement(*it))?;
-                }
+            (Oversight::Finding(finding), ..) => self.file(now, *finding)?,
+            (Oversight::Record(record), _, Some(_)) if self.is_recent(now, &record.value) => {
+                self.pool.add_record(*record)?;
             }
+            (Oversight::Record(_), _, Some(_)) => {}
+            (Oversight::Reconfig(reconfig), _, Some(_)) => self.handle_reconfig(now, &reconfig)?,
             (Oversight::Status { status, digests }, ..) => {
                 if let Some(reconfiguration) = &mut self.reconfiguration {
                     reconfiguration.add_status(from, *status, digests)?;
@@ -124,7 +204,7 @@ impl ConfigurationState {
             }
             (Oversight::Agreement { body }, _, Some(auditor)) => {
                 if let Some(reconfiguration) = &mut self.reconfiguration {
-                    reconfiguration.agreement.handle(now, auditor, body)?;
+                    reconfiguration.agreement.handle(process_time, auditor, body)?;
                 }
             }
             _ => return Err(Invalid("a message is not for its sender to send")),
@@ -132,163 +212,161 @@ impl ConfigurationState {
         Ok(())
     }
 
-    pub fn greet(&self, peer: Peer, network: &mut dyn Network) {
-        if self.committee.player_of(peer).is_some() {
-            self.watch.poll_message().send(network, peer);
-        }
-        if let Some(slot) = self.committee.slot_of(peer).filter(|_| self.reconfiguration.is_none())
-        {
-            send(network, self.detector.repeat_demand(slot));
-        }
+    /// A node whose link has just come up need not wait for the next probe.
+    pub fn greet(&self, now: Time, peer: Peer, network: &mut dyn Network) {
+        let nodes = self.nodes().filter(|node| *node == peer);
+        send(network, self.watch.probes(now, &self.committee, &self.presence, nodes));
     }
 
-    /// Says whether it polled.
+    /// The players that are not gone, and the other auditors.
+    pub(super) fn nodes(&self) -> impl Iterator<Item = Peer> {
+        self.committee.player_peers().chain(self.identity.others(&self.committee))
+    }
+
+    /// Says whether it probed.
     pub fn advance(&mut self, now: Time, network: &mut dyn Network) -> bool {
-        // An auditor that was itself stopped has no right to anyone's silence.
-        if now.since(std::mem::replace(&mut self.advanced_at, now)) > self.identity.delta {
-            self.detector.renew();
-            self.timing.cancel(now);
+        self.advanced_at = now;
+        let is_period_over = self.watch.deadline() <= now;
+        if is_period_over {
+            self.presence.review(now, network);
+            self.watch.note_progress(now, self.unfinished());
         }
-        while let Some(offence) = self.detector.poll_evidence() {
-            log_own_fault(self.pool.add(Finding::Evidence(offence)));
+        self.follow(now, network);
+        if self.is_closing() {
+            self.accounts.settle(now, self.committee.f, &[]);
+        } else {
+            self.search(now, is_period_over, network);
+            self.judge(now, is_period_over, network);
+            self.close_if_harmless(now);
         }
-        self.withdraw_outdated(now);
-        self.close_if_harmless(now);
-        if self.reconfiguration.is_none() {
-            self.investigate(now, network);
+        let probes = self.watch.is_due(now, self.timing.is_running() && !self.is_closing());
+        if probes {
+            send(network, self.watch.probes(now, &self.committee, &self.presence, self.nodes()));
         }
-        if self.reconfiguration.is_some() || self.detector.is_searching() {
-            self.timing.cancel(now);
-        }
-        for (player, verdict) in self.timing.finish(now) {
-            self.record(player, verdict, network);
-        }
-        self.close_if_harmless(now);
-        let poll = self.watch.poll(now, self.timing.is_running());
-        let polled = poll.is_some();
-        send(network, poll);
-        match &mut self.reconfiguration {
-            Some(reconfiguration) => reconfiguration.advance(now, &self.pool, network),
-            None if polled => {
-                self.timing.start_if_due(now, self.watch.member_reports());
-                send(network, self.watch.poll(now, self.timing.is_running()));
-                self.pool
-                    .records_of(self.identity.id)
-                    .for_each(|it| self.share(it.clone(), network));
-            }
-            None => {}
-        }
-        polled
+        probes
     }
 
     pub fn deadline(&self) -> Time {
-        let work = self
-            .reconfiguration
-            .as_ref()
-            .map(Reconfiguration::deadline)
-            .or(self.detector.deadline());
-        work.into_iter().fold(self.watch.deadline(), Time::min)
+        let absences = self.committee.member_peers().map(|peer| self.presence.away_at(peer));
+        // Just after the last moment at which each is in time.
+        let absences = absences.map(|at| at + Duration::from_micros(1));
+        let work = absences.filter(|at| *at > self.advanced_at).chain(self.searches.deadline());
+        work.filter(|_| !self.is_closing()).fold(self.watch.deadline(), Time::min)
     }
 
-    fn handle_report(
-        &mut self,
-        now: Time,
-        player: PlayerId,
-        report: Report,
-        backoff: &ReadmissionBackoff,
-        network: &mut dyn Network,
-    ) {
-        let awaits_seat = self.committee.player(player).is_some_and(|it| it.standing.awaits_seat());
-        if awaits_seat && self.watch.has_caught_up(&report) && backoff.is_over(now, player) {
-            self.record(player, Verdict::CaughtUp, network);
-        }
-        let (stalled, detoured, committed) = (report.stalled, report.detoured, report.committed);
-        let is_first = self.watch.note_report(now, player, report).is_none();
-        let Some(slot) = self.committee.slot(player).filter(|_| self.reconfiguration.is_none())
-        else {
-            return;
-        };
-        if is_first {
-            send(network, self.detector.repeat_demand(slot));
-        }
-        if stalled || detoured {
-            self.watch.note_trouble(now);
-        }
-        // A search is for an epoch that blocks the ledger, and the proof of its commit ends it.
-        let is_suspicious = self.detector.is_searching() || self.pool.has_silence();
-        if is_suspicious && committed.next > self.unfinished {
-            self.committee.commit_request(self.unfinished).send(network, self.committee.peer(slot));
-        }
-        match self.detector.commit().filter(|commit| commit.tip.next > committed.next) {
-            Some(commit) if stalled => {
-                self.committee
-                    .sequencing(Sequencing::Certificate(commit.clone()))
-                    .send(network, self.committee.peer(slot));
+    /// Passes each new header on, so that a member that is prompt towards the master is prompt for all.
+    fn follow(&mut self, now: Time, network: &mut dyn Network) {
+        while let Some(delivery) = self.detector.poll_delivery() {
+            match delivery {
+                Delivery::Header(header) => {
+                    self.time_batches(now, &header);
+                    let sender = self.committee.peer_of(header.sender());
+                    let others = self.committee.member_peers().filter(|peer| *peer != sender);
+                    self.committee.sequencing(Sequencing::Header(header)).send_all(network, others);
+                }
+                Delivery::Evidence(evidence) => {
+                    log_own_fault(self.pool.add(Finding::Evidence(evidence)))
+                }
+                Delivery::Batch { .. } => {}
             }
-            // A search costs everyone a body, so complaints start only so many.
-            None if stalled && self.next_search <= now => {
-                self.next_search = now + self.identity.delta / 4;
-                self.detector.start();
+        }
+        self.detector.follow();
+    }
+
+    fn time_batches(&mut self, now: Time, header: &Header) {
+        let must_copy = self.presence.level(self.committee.peer_of(header.sender())) >= Level::TWO;
+        let slot = self.committee.slot(header.sender());
+        if let Some(stopwatch) = slot.and_then(|slot| self.timing.stopwatch(slot)) {
+            for (epoch, digest) in header.first.until(header.end()).zip(&header.digests) {
+                stopwatch.note_digest(
+                    now,
+                    epoch,
+                    *digest,
+                    must_copy && epoch >= self.detector.epoch(),
+                );
             }
-            _ => {}
         }
     }
 
-    /// Line 6: `detect()`, while a search is running.
-    fn investigate(&mut self, now: Time, network: &mut dyn Network) {
-        let mut demands = Vec::new();
-        let silence = self.detector.detect(now, &mut demands);
-        send(network, demands);
-        self.withdraw_outdated(now);
-        if self.detector.is_searching() {
-            self.watch.note_trouble(now);
+    /// The last epoch of a search that starts now. Release 0.1 answers for one epoch at a time, and
+    /// so does a follower within Δ.
+    fn span_end(&self) -> Option<Epoch> {
+        let are_new = self.committee.member_peers().all(|it| self.presence.level(it) >= Level::TWO);
+        let takes_all = are_new && self.identity.tuning.patience.is_some();
+        self.detector.newest().map(|newest| if takes_all { newest } else { self.detector.epoch() })
+    }
+
+    /// Line 6. In alert mode a search starts in each period, and without pause while f+1 complain.
+    fn search(&mut self, now: Time, is_period_over: bool, network: &mut dyn Network) {
+        let may_start = self.watch.is_alert(now)
+            && (is_period_over || self.presence.is_vouched(now, is_complaint));
+        let span_end = self.span_end().filter(|_| may_start);
+        let (committee, detector, presence) = (&self.committee, &self.detector, &self.presence);
+        let turn = &mut Turn { now, committee, detector, presence, network };
+        self.debts = self.searches.advance(turn);
+        if let Some(last) = span_end.filter(|_| !self.searches.is_running()) {
+            self.searches.start(now, last);
+            self.debts = self.searches.advance(turn);
         }
+        let tuning = self.identity.tuning;
+        let copies = self.timing.awaited().filter(|_| tuning.patience.is_some());
+        let copies = copies.map(|(player, since, bytes)| {
+            let due =
+                since + presence.allowance(committee.peer_of(player)) + tuning.wire_time(bytes);
+            Debt { player, due, body_due: Some(due) }
+        });
+        self.debts.extend(copies);
         // Once someone has cheated, a follower may be unable to give the vote that is demanded.
-        if let Some(silence) = silence.filter(|_| !self.pool.has_evidence()) {
-            self.record_silence(now, silence, network);
+        self.debts.retain(|_| !self.pool.has_evidence());
+        if !self.searches.debtors(now, tuning.prompt_time()).is_empty() {
+            self.watch.note_trouble(now);
         }
     }
 
-    /// A silence is over once its epoch has committed, and a request to rejoin once its player no
-    /// longer runs on the new disk: the operator may have found the old one.
-    fn withdraw_outdated(&mut self, now: Time) {
-        if self.reconfiguration.is_some() {
-            return;
-        }
-        let has_moved =
-            std::mem::replace(&mut self.unfinished, self.detector.epoch()) < self.unfinished;
-        self.silent.retain(|_| !has_moved);
-        self.pool.withdraw(|topic| match topic {
-            Topic::Suspend(_) => has_moved,
-            Topic::Rejoin(player) => !self.watch.is_unlisted(now, player),
-            _ => false,
-        });
-    }
-
-    fn record_silence(&mut self, now: Time, silence: Silence, network: &mut dyn Network) {
-        let Silence { mut players, epoch, owed } = silence;
-        players.retain(|player| {
-            let extensions = self.extensions.entry(*player).or_default();
-            let is_excused = *extensions < MAX_EXTENSIONS
-                && self.watch.was_behind(*player, now - 2 * self.identity.delta);
-            *extensions += u32::from(is_excused);
-            !is_excused
-        });
-        self.silent.clone_from(&players);
-        // With more than f out, the fault may be the master's own link, and no closing could finish.
-        if players.len() <= self.committee.f.into() {
-            for player in players {
-                self.record(player, Verdict::Silent { epoch, owed }, network);
+    /// Signs what this auditor sees for itself, and takes back what it no longer does.
+    fn judge(&mut self, now: Time, is_period_over: bool, network: &mut dyn Network) {
+        let mut verdicts = self.timing.finish(now);
+        for debt in self.accounts.settle(now, self.committee.f, &self.debts) {
+            match self.smaller_share(&debt) {
+                Some(verdict) => verdicts.push((debt.player, verdict)),
+                None if debt.body_due.is_none_or(|due| due < now) => {
+                    _ = self.late_at.insert(debt.player, now)
+                }
+                None => {}
             }
         }
+        let seats = self.seat_verdicts(now);
+        let holds = |record: &Record| match record.verdict {
+            Verdict::Pace { .. } => true,
+            _ => {
+                self.is_recent(now, record)
+                    && (record.auditor != self.identity.id || seats.contains_key(&record.player))
+            }
+        };
+        let outdated = self.pool.outdated(holds, |finding| self.is_current(now, finding));
+        self.pool.withdraw(outdated);
+        if is_period_over {
+            self.pool.records_of(self.identity.id).for_each(|it| self.share(it.clone(), network));
+            self.timing.start_if_due(now, || self.presence.reported());
+        }
+        for (player, verdict) in verdicts.into_iter().chain(seats) {
+            self.record(player, verdict, network);
+        }
     }
 
-    /// Signs what this auditor has seen for itself. It becomes a finding with t others' records.
+    /// A record becomes a finding with those of t other auditors.
     fn record(&mut self, player: PlayerId, verdict: Verdict, network: &mut dyn Network) {
         let record = Record { auditor: self.identity.id, player, verdict };
-        if !self.pool.has_record(record.topic(&self.committee), self.identity.id) {
-            if let Topic::Suspend(_) = record.topic(&self.committee) {
-                tracing::warn!("{} does not answer", self.committee.name(player));
+        let topic = record.topic(&self.committee);
+        if !self.pool.has_record(topic, self.identity.id) {
+            match (&record.verdict, self.committee.name(player)) {
+                (Verdict::Unseat { lapse, .. }, name) => {
+                    tracing::warn!("{name} must give up its seat: {}", lapse.cause())
+                }
+                (_, name) if topic == Topic::Suspend(player) => {
+                    tracing::warn!("{name} does not answer")
+                }
+                _ => {}
             }
             let record = Signed::new(record, &self.committee, &self.identity.key);
             self.share(record.clone(), network);
@@ -301,45 +379,14 @@ impl ConfigurationState {
         record.send_all(network, self.identity.others(&self.committee));
     }
 
-    fn file(
-        &mut self,
-        now: Time,
-        finding: Finding,
-        backoff: &ReadmissionBackoff,
-    ) -> Result<(), Invalid> {
-        match &finding {
-            Finding::Rejoin(rejoin) if !backoff.is_over(now, rejoin.value.player) => Ok(()),
-            _ => self.pool.add(finding),
-        }
+    /// Keeps a finding if it is valid and current.
+    pub fn file(&mut self, now: Time, finding: Finding) -> Result<(), Invalid> {
+        if self.is_current(now, &finding) { self.pool.add(finding) } else { Ok(()) }
     }
+}
 
-    /// A freeze stops the ledger until n-f statuses have come, so fewer members must not be frozen:
-    /// they may be committing, with only this auditor cut off from them. Once there are grounds, it
-    /// therefore polls again, and waits for n-f answers.
-    fn close_if_harmless(&mut self, now: Time) {
-        if self.reconfiguration.is_some() {
-            return;
-        }
-        if !self.pool.has_grounds(now) {
-            self.grounds_since = None;
-        } else if self.grounds_since.is_none() {
-            self.grounds_since = Some(now);
-            self.watch.call_roll(now);
-        } else if self.watch.unable(now).len() <= self.committee.f.into() {
-            self.close_if_justified(now);
-        }
-    }
-
-    /// Lines 7-8: `reconfigure(S)`, if the findings would change something.
-    fn close_if_justified(&mut self, now: Time) {
-        if self.reconfiguration.is_none() && self.pool.has_grounds(now) {
-            tracing::info!("closing configuration {}", self.committee.number);
-            self.grounds_since = Some(now);
-            let saved = SavedReconfiguration::new(self.pool.findings());
-            self.reconfiguration =
-                Some(Reconfiguration::new(self.committee.clone(), &self.identity, saved));
-        }
-    }
+fn is_complaint(echo: &Echo) -> bool {
+    echo.report.stalled || !echo.awaited.is_empty()
 }
 
 fn log_own_fault(result: Result<(), Invalid>) {

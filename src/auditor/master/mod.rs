@@ -2,12 +2,16 @@
 //!
 //! | Lines | Step | Here |
 //! |---|---|---|
-//! | 3-8 | run `detect()`, and reconfigure if it finds someone | [`detection`] |
+//! | 3-6 | run `detect()` | [`detection`], with its clocks in [`search`] and its verdicts in [`seats`] |
+//! | 7-8 | reconfigure if it finds someone | [`grounds`] |
 //! | 9-12, 19-21 | send `reconfig`, and collect the statuses | [`reconfiguration`] |
 //! | 13-14 | choose the successor and the closing point | `protocol::closing`, which players run too |
 //! | 15-17 | send `newConfig` | `Auditor::enter`, once [`reconfiguration`] has the [`suffix`] and the auditors agree |
 //! | 18 | check the epoch again | the next configuration's own [`detection`] |
 
 pub mod detection;
+mod grounds;
 pub mod reconfiguration;
+mod search;
+mod seats;
 pub mod suffix;

@@ -7,19 +7,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use super::suffix::{Bodies, UncertifiedSuffix};
-use crate::auditor::agreement::{self, Agreement};
+use crate::auditor::agreement::{self, Agreement, Candidate};
 use crate::auditor::identity::AuditorIdentity;
 use crate::auditor::pool::EvidencePool;
 use crate::protocol::fetch::{Arrival, BodyFetcher};
 use crate::types::wire::{ANSWER_BUDGET_BYTES, Oversight};
 use crate::types::{
     AuditorId, BatchDigest, Block, Closing, Committee, Endorsement, Epoch, Finding, Hash, Invalid,
-    Network, NewConfiguration, Peer, PlayerId, Reconfig, Seal, Signed, Status, Step, Time, require,
+    Lane, Network, NewConfiguration, Peer, PlayerId, Reconfig, Seal, Signed, Status, Step, Time,
+    require,
 };
 
 /// The part of a reconfiguration that must survive a restart.
@@ -60,7 +62,9 @@ pub struct Reconfiguration {
     /// The status that accounts for the closing that this auditor proposed, once it has.
     proposed: Option<Oversight>,
     fetcher: BodyFetcher,
-    resends: usize,
+    /// How many holders have been given up on, and when the present one will be.
+    holders_tried: u32,
+    next_holder_at: Option<Time>,
     resend_at: Time,
 }
 
@@ -70,17 +74,24 @@ impl Reconfiguration {
         identity: &AuditorIdentity,
         saved: SavedReconfiguration,
     ) -> Reconfiguration {
-        let AuditorIdentity { id: me, key, delta } = identity.clone();
+        let AuditorIdentity { id: me, key, tuning } = identity.clone();
         let endorsement = Endorsement::new(&Reconfig::subject(&committee), &committee, me, &key);
         Reconfiguration {
-            agreement: Agreement::new(committee.clone(), me, key, delta, saved.agreement.clone()),
+            agreement: Agreement::new(
+                committee.clone(),
+                me,
+                key,
+                tuning.delta,
+                saved.agreement.clone(),
+            ),
             endorsements: BTreeMap::from([(me, endorsement)]),
             has_changed: true,
             statuses: BTreeMap::new(),
             digests: BTreeMap::new(),
             proposed: None,
             fetcher: BodyFetcher::default(),
-            resends: 0,
+            holders_tried: 0,
+            next_holder_at: None,
             resend_at: Time::ZERO,
             committee,
             identity: identity.clone(),
@@ -140,6 +151,12 @@ impl Reconfiguration {
         &self.saved.bodies
     }
 
+    /// Whether a correct auditor may have seen a quorum. Until then this one may stay alone for good,
+    /// if its grounds were over by the time that the others heard of them.
+    pub fn is_seconded(&self) -> bool {
+        self.endorsements.len() > self.committee.master.t.into()
+    }
+
     pub fn missing_endorsements(&self) -> usize {
         self.committee.master.quorum().saturating_sub(self.endorsements.len())
     }
@@ -154,17 +171,34 @@ impl Reconfiguration {
     }
 
     pub fn deadline(&self) -> Time {
-        self.agreement.deadline().map_or(self.resend_at, |it| it.min(self.resend_at))
+        self.agreement
+            .deadline()
+            .into_iter()
+            .chain(self.next_holder_at)
+            .fold(self.resend_at, Time::min)
     }
 
     /// Proposes a closing once n-f statuses and its bodies are here, and takes part in the agreement.
-    pub fn advance(&mut self, now: Time, pool: &EvidencePool, network: &mut dyn Network) {
+    /// What goes unanswered for `period` is asked again.
+    pub fn advance(
+        &mut self,
+        now: Time,
+        period: Duration,
+        pool: &EvidencePool,
+        is_current: impl Fn(&Finding) -> bool,
+        network: &mut dyn Network,
+    ) {
         if self.resend_at <= now {
-            self.resend(now, network);
+            self.resend_at = now + period;
+            self.resend(self.findings(pool), network);
+        }
+        if self.next_holder_at.take_if(|at| *at <= now).is_some() {
+            self.holders_tried += 1;
+            self.fetcher.reset();
         }
         if self.proposed.is_none() && self.missing_statuses() == 0 {
             let statuses = self.statuses.values().cloned().collect();
-            let closing = Closing { findings: pool.findings(), statuses };
+            let closing = Closing { findings: self.findings(pool), statuses };
             if self.secure(&closing, network) {
                 self.proposed = self.account_for(&closing);
                 self.tell_auditors(self.proposed.clone(), network);
@@ -172,11 +206,18 @@ impl Reconfiguration {
             }
         }
         self.agreement.advance(now);
-        if let Some(candidate) = self.agreement.candidate()
-            && self.secure(&candidate.closing, network)
+        if let Some(Candidate { closing, may_refuse }) = self.agreement.candidate()
+            && (!may_refuse || closing.findings.iter().all(is_current))
+            && self.secure(&closing, network)
         {
             self.agreement.approve(now);
         }
+        // One of any f+1 holders is correct, so after as many it is the bodies that need longer.
+        let doublings = self.holders_tried / (u32::from(self.committee.f) + 1);
+        let wait =
+            period.saturating_mul(2u32.saturating_pow(doublings)).min(self.identity.tuning.delta);
+        let is_fetching = self.fetcher.outstanding_bytes() > 0;
+        self.next_holder_at = is_fetching.then(|| self.next_holder_at.unwrap_or(now + wait));
         while let Some((to, body)) = self.agreement.poll_send() {
             let peers = self.committee.auditor_peers().skip(to.0.into()).take(1);
             self.committee.oversight(Oversight::Agreement { body }).send_all(network, peers);
@@ -192,6 +233,13 @@ impl Reconfiguration {
         let (bodies, UncertifiedSuffix { start, filled, .. }) = (bodies.collect(), suffix);
         let seal = Seal::Closed(successor);
         Some((Block { configuration: self.committee.number, start, filled, seal }, bodies))
+    }
+
+    /// The current findings, or else those that this auditor began with.
+    fn findings(&self, pool: &EvidencePool) -> Vec<Finding> {
+        Some(pool.findings())
+            .filter(|it| !it.is_empty())
+            .unwrap_or_else(|| self.saved.findings.clone())
     }
 
     /// Says whether every body that `closing` keeps is here, and otherwise asks for more of them.
@@ -225,7 +273,7 @@ impl Reconfiguration {
         let voters = self.voters(closing).filter_map(|it| self.committee.slot(it.value.player));
         let voters = voters.map(|slot| self.committee.peer(slot));
         let holders: Vec<_> = voters.chain(self.identity.others(&self.committee)).collect();
-        holders.get(self.resends.saturating_sub(1).checked_rem(holders.len())?).copied()
+        holders.get((self.holders_tried as usize).checked_rem(holders.len())?).copied()
     }
 
     fn voters<'a>(&self, closing: &'a Closing) -> impl Iterator<Item = &'a Signed<Status>> {
@@ -245,17 +293,19 @@ impl Reconfiguration {
     }
 
     /// Line 11, repeated until it is answered. Members get it only with a quorum's endorsements.
-    fn resend(&mut self, now: Time, network: &mut dyn Network) {
-        (self.resend_at, self.resends) = (now + self.identity.delta / 2, self.resends + 1);
-        self.fetcher.reset();
-        let endorsements = self.endorsements.values().copied().collect();
-        let reconfig = Reconfig { findings: self.saved.findings.clone(), endorsements };
+    fn resend(&self, findings: Vec<Finding>, network: &mut dyn Network) {
+        let reconfig =
+            Reconfig { findings, endorsements: self.endorsements.values().copied().collect() };
         let awaited = self.awaited().into_iter().filter(|_| self.missing_endorsements() == 0);
         let players = awaited.filter_map(|it| Some(self.committee.peer(self.committee.slot(it)?)));
-        // Evidence can be large, so a copy that is still being sent gets no second.
-        let peers = players.chain(self.identity.others(&self.committee));
-        let peers: Vec<_> = peers.filter(|peer| network.path(*peer).unsent == 0).collect();
-        self.committee.oversight(Oversight::Reconfig(Arc::new(reconfig))).send_all(network, peers);
+        let (lane, parcel) =
+            self.committee.oversight(Oversight::Reconfig(Arc::new(reconfig))).pack();
+        for peer in players.chain(self.identity.others(&self.committee)) {
+            // Evidence can be large, so a copy that is still being sent gets no second.
+            if lane == Lane::Urgent || network.path(peer).unsent == 0 {
+                network.send(peer, lane, parcel.clone());
+            }
+        }
         self.tell_auditors(self.proposed.clone(), network);
     }
 

@@ -78,7 +78,11 @@ impl Forger<'_> {
                 Oversight::Report(report) => {
                     report.slow.iter_mut().for_each(|it| self.sign_value(it))
                 }
-                Oversight::Demand(demand) => {
+                Oversight::Echo(echo) => {
+                    echo.report.slow.iter_mut().for_each(|it| self.sign_value(it));
+                    echo.leave.iter_mut().for_each(|it| self.sign_value(it));
+                }
+                Oversight::Demand(demand) | Oversight::SpanDemand { demand, .. } => {
                     demand.headers.iter_mut().for_each(|it| self.sign_header(it))
                 }
                 Oversight::Opening(opening) => self.sign_value(opening),

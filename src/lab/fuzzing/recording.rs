@@ -105,14 +105,14 @@ impl Process {
 impl Recording {
     pub fn boot(&self, host: usize) -> Process {
         let (genesis, key) = (self.genesis.clone(), &self.keys[host]);
+        let tuning = Tuning { delta: DELTA, ..Tuning::default() };
         if host >= PLAYERS {
             return Process::Auditor(
-                Auditor::new(genesis, key.clone(), DELTA, None).unwrap().into(),
+                Auditor::new(genesis, key.clone(), tuning, &Recovered::default()).unwrap().into(),
             );
         }
         let identity =
             Identity { name: format!("p{host}"), key: key.clone(), incarnation: Incarnation(1) };
-        let tuning = Tuning { delta: DELTA, ..Tuning::default() };
         let replica = Replica::new(genesis, identity, tuning, Recovered::default()).unwrap();
         let replica =
             WrappedReplica::new(replica, key, (host == 3).then_some(&Misbehaviour::FalseVote));

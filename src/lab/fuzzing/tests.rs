@@ -60,7 +60,7 @@ fn no_stored_file_causes_a_panic() {
 fn the_recorded_run_reaches_detection_closing_and_reads() {
     let decoded = MESSAGE.seeds().into_iter().map(|bytes| Message::decode(bytes.into()).unwrap());
     let run = format!("{:?}", decoded.collect::<Vec<_>>());
-    let kinds = "Demand( Opening( Reconfig( Status Agreement NewConfiguration( Certificate( \
+    let kinds = "SpanDemand Echo( Opening( Reconfig( Status Agreement NewConfiguration( Certificate( \
                  Want( Committed( Fresh Blocks OrderTaken";
     for kind in kinds.split(' ') {
         assert!(run.contains(kind), "no {kind}");

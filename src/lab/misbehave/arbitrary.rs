@@ -79,9 +79,11 @@ fn inventions(context: &NodeContext, header: &Header, rng: &mut Rng) -> Vec<Sequ
 
 fn alter(context: &NodeContext, message: &mut Oversight, rng: &mut Rng) {
     match message {
-        Oversight::Report(report) => {
-            report.committed.next = Epoch(rng.u64(..) >> rng.u32(..64));
-            (report.stalled, report.detoured) = (rng.bool(), rng.bool());
+        Oversight::Echo(echo) => {
+            echo.report.committed.next = Epoch(rng.u64(..) >> rng.u32(..64));
+            (echo.report.stalled, echo.report.detoured) = (rng.bool(), rng.bool());
+            echo.awaited = context.committee.members().to_vec();
+            echo.awaited.retain(|_| rng.bool());
         }
         Oversight::Status { status, digests } => {
             digests.truncate(rng.usize(..=digests.len()));

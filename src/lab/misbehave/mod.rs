@@ -21,7 +21,7 @@ use std::ops::Deref;
 use std::time::Duration;
 
 use crate::auditor::Auditor;
-use crate::replica::{Counters, Replica};
+use crate::replica::{Counters, Departure, Replica};
 use crate::runtime::ServerNode;
 use crate::types::store::{Request, Response};
 use crate::types::wire::Overview;
@@ -103,6 +103,14 @@ impl<N: ServerNode> ServerNode for Wrapped<N> {
 
     fn halt(&self) -> Option<&Halt> {
         self.honest.halt()
+    }
+
+    fn leave(&mut self) {
+        self.honest.leave();
+    }
+
+    fn departure(&self, network: &dyn Network) -> Departure {
+        self.honest.departure(network)
     }
 }
 

@@ -111,12 +111,21 @@ impl FalseVote {
     /// The honest node may have committed by its true vote, and then has no account to give.
     fn answer(context: &NodeContext, demand: &Demand) -> Option<Message> {
         let (committee, voter) = (&context.committee, context.player()?);
-        let previous = demand.commit.as_ref().map_or(committee.base, |commit| commit.tip);
-        let digests = demand.headers.iter().map(|header| header.digest(demand.epoch));
-        let step = Step::of(&digests.collect::<Option<Vec<_>>>()?);
-        let vote = FalseVote::falsified(context, previous.extend(committee.hash(), &step));
+        let start = demand.commit.as_ref().map_or(committee.base, |commit| commit.tip);
+        let (mut previous, mut vote, mut headers) = (start, start, Vec::new());
+        for epoch in start.next.until(demand.epoch.next()) {
+            let signed_by = |member| {
+                let mut own = demand.headers.iter().filter(|it| it.sender() == member);
+                own.find(|header| header.digest(epoch).is_some()).cloned()
+            };
+            headers = committee.members().iter().copied().map(signed_by).collect::<Option<_>>()?;
+            let digests: Vec<_> =
+                headers.iter().filter_map(|header| header.digest(epoch)).collect();
+            (previous, vote) = (vote, vote.extend(committee.hash(), &Step::of(&digests)));
+        }
+        let vote = FalseVote::falsified(context, vote);
         if demand.owed == Owed::Opening {
-            let opening = Opening { voter, previous, vote, headers: demand.headers.clone() };
+            let opening = Opening { voter, previous, vote, headers };
             let opening = Oversight::Opening(Box::new(context.sign(opening)));
             return Some(Message::Oversight(committee.number, opening));
         }
@@ -146,7 +155,13 @@ impl Deviation for FalseVote {
         it: &Message,
         network: &mut dyn Network,
     ) -> bool {
-        let Message::Oversight(number, Oversight::Demand(demand)) = it else { return true };
+        let Message::Oversight(
+            number,
+            Oversight::Demand(demand) | Oversight::SpanDemand { demand, .. },
+        ) = it
+        else {
+            return true;
+        };
         if *number != context.committee.number || !matches!(demand.owed, Owed::Vote | Owed::Opening)
         {
             return true;

@@ -43,12 +43,12 @@ pub struct Frame(pub PlayerId);
 
 impl Deviation for Frame {
     fn send(&mut self, context: &NodeContext, mut outgoing: Outgoing, network: &mut dyn Network) {
-        if let Message::Oversight(_, Oversight::Report(report)) = &mut outgoing.message
+        if let Message::Oversight(_, Oversight::Echo(echo)) = &mut outgoing.message
             && let Some(reporter) = context.player()
             && [reporter, self.0].iter().all(|player| context.committee.slot(*player).is_some())
         {
-            report.stalled = true;
-            report.slow = vec![context.sign(SlowReport { reporter, slow: self.0 })];
+            (echo.report.stalled, echo.awaited) = (true, vec![self.0]);
+            echo.report.slow = vec![context.sign(SlowReport { reporter, slow: self.0 })];
         }
         outgoing.send(network);
     }
@@ -60,7 +60,7 @@ impl Deviation for Frame {
         message: &Message,
         _: &mut dyn Network,
     ) -> bool {
-        let is_supplied = matches!(message, Message::Oversight(_, Oversight::Demand(demand))
+        let is_supplied = matches!(message, Message::Oversight(_, Oversight::Demand(demand) | Oversight::SpanDemand { demand, .. })
             if demand.headers.iter().any(|header| header.sender() == self.0));
         !is_supplied
             && ![context.committee.player_of(from), origin(message)].contains(&Some(self.0))

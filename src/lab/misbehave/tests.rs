@@ -8,7 +8,9 @@ use super::{AuditorMisbehaviour, BadMisbehaviour, Misbehaviour};
 use crate::auditor::agreement::Agreement;
 use crate::auditor::agreement::message::{self, News};
 use crate::lab::fixture;
-use crate::types::wire::{Answer, Demand, Message, Oversight, Report, Sequencing};
+use crate::types::wire::{
+    Answer, Demand, DiskHealth, Echo, Message, Oversight, Report, Sequencing,
+};
 use crate::types::{
     AuditorId, Batch, CommitRule, Committee, Epoch, Event, Evidence, Header, Lane, Network, Owed,
     Parcel, Path, Peer, PlayerId, Step, Time, Tip,
@@ -233,10 +235,12 @@ fn a_framer_hears_its_victim_from_nobody_and_reports_it() {
         detoured: false,
         slow: vec![],
     };
-    let sent = rig.send(auditor(0), &Message::Oversight(0, Oversight::Report(calm.into())));
-    let [Message::Oversight(0, Oversight::Report(report))] = &sent[..] else { panic!() };
-    assert!(report.stalled);
-    assert_eq!(report.slow[0].check(&rig.committee).unwrap().slow, PlayerId(2));
+    let disk = DiskHealth::Prompt;
+    let echo = Echo { sent: rig.now, report: calm, awaited: vec![], disk, leave: None };
+    let sent = rig.send(auditor(0), &Message::Oversight(0, Oversight::Echo(echo.into())));
+    let [Message::Oversight(0, Oversight::Echo(echo))] = &sent[..] else { panic!() };
+    assert_eq!(echo.awaited, [PlayerId(2)]);
+    assert_eq!(echo.report.slow[0].check(&rig.committee).unwrap().slow, PlayerId(2));
 }
 
 #[test]

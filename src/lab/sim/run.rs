@@ -69,7 +69,7 @@ fn counts(cluster: &Cluster, waiting: bool) -> Counts {
         ("decided_after_the_first_attempt", history.decided_late),
         ("orders", history.newest().last_order),
         ("expulsions", changes(|it| matches!(it, Change::Expelled(_)))),
-        ("suspensions", changes(|it| matches!(it, Change::Suspended { .. }))),
+        ("suspensions", changes(|it| it.suspends().is_some())),
         ("seatings", changes(|it| matches!(it, Change::Seated(_)))),
         ("rejoins", changes(|it| matches!(it, Change::Rejoined(_)))),
         ("pace_changes", changes(|it| matches!(it, Change::Paced { .. }))),

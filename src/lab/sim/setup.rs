@@ -10,7 +10,7 @@ use crate::lab::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::lab::signatures::modelled;
 use crate::service::Tuning;
 use crate::types::{
-    Auditor, AuditorId, CommitRule, Committee, Configuration, Incarnation, LedgerId, Master,
+    Auditor, AuditorId, CommitRule, Committee, Configuration, Incarnation, LedgerId, Level, Master,
     Player, PlayerId, Quota, SecretKey,
 };
 
@@ -60,6 +60,7 @@ pub struct Setup {
     pub f: u16,
     /// Replicas outside the first configuration. They are numbered on from the members.
     pub observers: u16,
+    pub level: Level,
     pub rule: CommitRule,
     pub window: u16,
     /// Each member's transactions per epoch.
@@ -91,6 +92,7 @@ impl Setup {
             n,
             f,
             observers: 0,
+            level: Level::LATEST,
             rule: CommitRule::TwoRound,
             window: 8,
             quotas: vec![16; n.into()],
@@ -147,8 +149,8 @@ impl Setup {
             master,
             authority,
         );
-        let first =
-            Committee::new(first).expect("a simulation is set up with a legal configuration");
+        let first = Committee::new(Configuration { level: self.level, ..first })
+            .expect("a simulation is set up with a legal configuration");
         if self.transport == Transport::Messages { modelled(first) } else { first }
     }
 }

@@ -1,12 +1,15 @@
 //! One short line for each message and storage request. Ranges of epochs leave out their ends.
 
-use crate::types::wire::{Answer, Message, Oversight, Query, Reply, Report, Request, Sequencing};
+use crate::types::wire::{
+    Answer, Hello, Message, Oversight, Query, Reply, Report, Request, Sequencing,
+};
 use crate::types::{
-    BatchDigest, Block, Finding, Header, PlayerId, Record, Seal, Tip, Verdict, store,
+    BatchDigest, Block, Epoch, Finding, Header, PlayerId, Record, Seal, Tip, Verdict, store,
 };
 
 pub fn message(message: &Message) -> String {
     match message {
+        _ if Hello::within(message).is_some() => "Hello".to_owned(),
         Message::Sequencing(number, it) => format!("c{number} {}", sequencing(it)),
         Message::Oversight(number, it) => format!("c{number} {}", oversight(it)),
         Message::Query(Query::Bodies(bodies)) => format!("Query {} bodies", bodies.len()),
@@ -63,6 +66,26 @@ fn oversight(message: &Oversight) -> String {
     match message {
         Oversight::Report(it) => format!("Report {}", report(it)),
         Oversight::Demand(demand) => format!("Demand {:?} e{}", demand.owed, demand.epoch),
+        Oversight::SpanDemand { demand, bodies } => {
+            format!(
+                "Demand {:?} ..=e{} bodies{}",
+                demand.owed,
+                demand.epoch,
+                list(bodies, Epoch::to_string)
+            )
+        }
+        Oversight::Probe(it) => {
+            format!("Probe {:?}{}", it.mode, if it.timing { " timing" } else { "" })
+        }
+        Oversight::Echo(it) => {
+            let leaves = if it.leave.is_some() { " leaves" } else { "" };
+            format!(
+                "Echo {} awaits{} disk {:?}{leaves}",
+                report(&it.report),
+                players(&it.awaited),
+                it.disk
+            )
+        }
         Oversight::Opening(it) => format!("Opening p{} {}", it.value.voter, tip(&it.value.vote)),
         Oversight::Finding(it) => format!("Finding {}", finding(it)),
         Oversight::Record(it) => format!("Record {}", record(&it.value)),

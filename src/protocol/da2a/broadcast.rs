@@ -77,16 +77,15 @@ impl Broadcast {
     }
 
     /// To whom this member passes on a body of `origin`.
-    pub fn body_recipients(
-        &self,
-        now: Time,
-        origin: usize,
-        takes_subscribers: bool,
-    ) -> impl Iterator<Item = Peer> {
+    pub fn body_recipients(&self, origin: usize) -> impl Iterator<Item = Peer> {
+        self.others(origin, move |to| self.me < self.relays() && !self.are_linked(origin, to))
+    }
+
+    /// Who has asked this member for the bodies of `origin`.
+    pub fn subscribers(&self, now: Time, origin: usize) -> impl Iterator<Item = Peer> {
         self.others(origin, move |to| {
-            let is_subscribed = self.subscriptions.get(&(origin, to)).is_some_and(|it| now < *it);
-            (self.me < self.relays() && !self.are_linked(origin, to))
-                || (self.pattern == Pattern::Alert && takes_subscribers && is_subscribed)
+            let until = self.subscriptions.get(&(origin, to));
+            self.pattern == Pattern::Alert && until.is_some_and(|until| now < *until)
         })
     }
 

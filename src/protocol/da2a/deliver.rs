@@ -45,7 +45,7 @@ pub enum Delivery {
 /// - A digest is recorded only from a header that its member signed, within its quota, and it never
 ///   changes. A second one is evidence against that member.
 /// - A batch in a slot matches that slot's digest.
-/// - The chain grows by an epoch only when all n batches of that epoch are here.
+/// - A member's chain grows by an epoch only when all n batches of that epoch are here.
 /// - It spans at most 2W epochs from the last commit, so its memory is bounded.
 pub struct EpochMap {
     committee: Committee,
@@ -163,8 +163,17 @@ impl EpochMap {
 
     /// Adds the next epoch to the chain if all n of its batches are here.
     pub fn extend_chain(&mut self) -> bool {
+        self.extend_chain_if(|slot| slot.batch.is_some())
+    }
+
+    /// For the master, which votes on nothing, and so needs only the signed digests.
+    pub(super) fn extend_chain_unchecked(&mut self) -> bool {
+        self.extend_chain_if(|slot| slot.digest.is_some())
+    }
+
+    fn extend_chain_if(&mut self, is_here: impl Fn(&BatchSlot) -> bool) -> bool {
         let slots = self.slots(self.chain.end().next);
-        if slots.is_empty() || slots.iter().any(|slot| slot.batch.is_none()) {
+        if slots.is_empty() || !slots.iter().all(is_here) {
             return false;
         }
         let step = Step::of(&self.digests(self.chain.end().next));

@@ -1,64 +1,35 @@
-//! `detect()`: the master's search for whoever holds up the minimal unfinished epoch.
+//! `detect()`: who holds up the unfinished epochs.
 //!
-//! It walks the epoch's messages in causal order: batches, votes, round 3 (Algorithm 2, line 4). For
-//! each kind it first asks those who owe one. Then it asks everyone else for a copy, hands the debtors
-//! every prerequisite, and gives them a fresh 2Δ (line 5). Whatever it gets, it passes on, so a search
-//! ends in a commit, in evidence or in a silence.
+//! It walks their messages in causal order: batches, votes, round 3 (Algorithm 2, line 4), and names
+//! those who owe the earliest kind that is missing. The master then demands it of them, with every
+//! prerequisite, and gives them their time (line 5, in `auditor/master/search.rs`).
 //!
 //! Departure: the paper counts the relays' testimony, which can name a follower: one that reached the
 //! relays just after they were asked, or that is late only for lack of an earlier message. Here nobody
 //! is named until it has ignored a demand that came with every prerequisite.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::deliver::{Delivery, EpochMap};
-use crate::types::wire::{Demand, Envelope, Oversight, Sequencing, Want};
+use crate::types::wire::{Demand, Sequencing};
 use crate::types::{
-    Certificate, Committee, Epoch, Evidence, Invalid, Opening, Owed, PlayerId, Signed, Time,
+    BatchDigest, Certificate, Committee, Epoch, Evidence, Header, Invalid, Opening, Owed, Signed,
 };
 
-/// Members who let a fully supplied demand run out.
-pub struct Silence {
-    pub players: Vec<PlayerId>,
-    pub epoch: Epoch,
-    pub owed: Owed,
-}
-
-/// The kind of message that is being demanded, and until when.
-#[derive(Clone, Copy)]
-struct Stage {
-    owed: Owed,
-    supplied: bool,
-    ends: Time,
-}
-
-/// One auditor's own epoch map, filled by what it demands, and the state of its search.
+/// One auditor's own epoch map, filled by what the members send it.
 ///
-/// It reports a silence only for a member that had 2Δ to answer a demand with every prerequisite, and
-/// only about the first epoch that it has no proof of commit for.
+/// Headers are cumulative, so its questions are about a *span*: all epochs from the first that it has
+/// no proof of commit for, up to and with a `last` one.
 pub struct Detector {
     committee: Committee,
-    delta: Duration,
     epoch_map: EpochMap,
     commit: Option<Arc<Certificate>>,
-    searching: bool,
-    stage: Option<Stage>,
 }
 
 impl Detector {
-    pub fn new(committee: Committee, delta: Duration) -> Detector {
+    pub fn new(committee: Committee) -> Detector {
         let epoch_map = EpochMap::new(committee.clone(), committee.base);
-        Detector { committee, delta, epoch_map, commit: None, searching: false, stage: None }
-    }
-
-    /// Starts a search unless one is running.
-    pub fn start(&mut self) {
-        self.searching = true;
-    }
-
-    pub fn is_searching(&self) -> bool {
-        self.searching
+        Detector { committee, epoch_map, commit: None }
     }
 
     /// The highest commit seen in this configuration.
@@ -66,23 +37,25 @@ impl Detector {
         self.commit.as_ref()
     }
 
-    /// Starts the current stage over, since a debtor may not have had its fair time.
-    pub fn renew(&mut self) {
-        self.stage = None;
+    /// The first epoch that is not known to be committed.
+    pub fn epoch(&self) -> Epoch {
+        self.epoch_map.chain().start().next
     }
 
-    pub fn deadline(&self) -> Option<Time> {
-        self.stage.map(|stage| stage.ends)
+    /// The newest epoch that someone has proposed, and that the window lets everyone else propose.
+    pub fn newest(&self) -> Option<Epoch> {
+        let end = self.epoch_map.frontier().min(self.epoch().plus(self.committee.window.into()));
+        self.epoch().until(end).next_back()
     }
 
-    pub fn handle(&mut self, message: Sequencing) -> Result<(), Invalid> {
+    /// Takes what the member in slot `from` has sent.
+    pub fn handle(&mut self, from: usize, message: Sequencing) -> Result<(), Invalid> {
         match message {
             Sequencing::Header(header) => self.epoch_map.deliver_header(&header).map(drop),
-            Sequencing::Body { epoch, player, header: Some(header), body }
-                if epoch == self.epoch() =>
-            {
-                self.epoch_map.deliver_header(&header)?;
-                self.epoch_map.deliver_body(epoch, player, body, false).map(drop)
+            Sequencing::Body { epoch, player, header, body } => {
+                header.iter().try_for_each(|it| self.epoch_map.deliver_header(it).map(drop))?;
+                let from_proposer = self.committee.slot(player) == Some(from);
+                self.epoch_map.deliver_body(epoch, player, body, from_proposer).map(drop)
             }
             Sequencing::Certificate(commit) if commit.tip.next > self.epoch() => {
                 commit.check_commit(&self.committee)?;
@@ -104,125 +77,90 @@ impl Detector {
         opening.value.headers.iter().try_for_each(|it| self.epoch_map.deliver_header(it).map(drop))
     }
 
-    pub fn poll_evidence(&mut self) -> Option<Evidence> {
-        std::iter::from_fn(|| self.epoch_map.poll_delivery()).find_map(|delivery| match delivery {
-            Delivery::Evidence(offence) => Some(offence),
-            _ => None,
-        })
+    pub fn poll_delivery(&mut self) -> Option<Delivery> {
+        self.epoch_map.poll_delivery()
     }
 
-    /// Takes the search one step on, and adds to `out` what that sends. After a silence it demands
-    /// again.
-    pub fn detect(&mut self, now: Time, out: &mut Vec<Envelope>) -> Option<Silence> {
-        if self.searching && self.epoch_map.chain().end().next == self.epoch() {
-            self.epoch_map.extend_chain();
-        }
+    /// Moves past whatever the headers so far commit.
+    pub fn follow(&mut self) {
+        while self.epoch_map.extend_chain_unchecked() {}
         if let Some(commit) = self.epoch_map.certify(self.committee.round3_quorum(), self.epoch()) {
-            let commit = Arc::new(commit);
-            self.adopt(commit.clone());
-            out.push(self.tell_members(Sequencing::Certificate(commit)));
-            // The players could not commit by themselves, so they need help with what is left too.
-            self.searching = self.epoch_map.frontier() > self.epoch();
+            self.adopt(Arc::new(commit));
         }
-        if !self.searching {
-            return None;
-        }
-        let (owed, debtors) = self.debts();
-        match self.stage.filter(|stage| stage.owed == owed) {
-            None => {
-                self.stage = Some(Stage { owed, supplied: false, ends: now + self.delta / 4 });
-                out.push(self.demand(owed, &debtors));
-            }
-            Some(stage) if now < stage.ends => {}
-            Some(stage) => {
-                self.stage = Some(Stage { owed, supplied: true, ends: now + 2 * self.delta });
-                out.push(self.ask_holders(owed, &debtors));
-                out.extend(self.supply(owed, &debtors));
-                let players = self.players(&debtors);
-                return stage.supplied.then_some(Silence { players, epoch: self.epoch(), owed });
-            }
-        }
-        None
     }
 
-    /// Repeats the current demand to a member that may have missed it.
-    pub fn repeat_demand(&self, slot: usize) -> Vec<Envelope> {
-        let stage = self.stage.filter(|_| self.debts().1.contains(&slot));
-        stage.map(|stage| self.supply(stage.owed, &[slot])).unwrap_or_default()
-    }
-
-    pub fn waiting_for(&self) -> Vec<PlayerId> {
-        if self.searching { self.players(&self.debts().1) } else { Vec::new() }
-    }
-
-    /// The causally earliest kind of message that is missing, and the slots that owe it.
-    fn debts(&self) -> (Owed, Vec<usize>) {
-        let (epoch, chain, member_votes) =
-            (self.epoch(), self.epoch_map.chain(), self.epoch_map.member_votes());
-        let slots = |owes: &dyn Fn(usize) -> bool| -> Vec<usize> {
+    /// The causally earliest kind of message that the span lacks, and the slots that owe it. Here a
+    /// batch is its signed digest.
+    pub fn debts(&self, last: Epoch) -> (Owed, Vec<usize>) {
+        let (chain, votes) = (self.epoch_map.chain(), self.epoch_map.member_votes());
+        let owing = |owes: &dyn Fn(usize) -> bool| -> Vec<usize> {
             (0..self.committee.n()).filter(|slot| owes(*slot)).collect()
         };
-        if chain.end().next == epoch {
-            return (Owed::Batch, slots(&|slot| self.epoch_map.batch(epoch, slot).is_none()));
+        if chain.end().next <= last {
+            let epochs = || chain.end().next.until(last.next());
+            return (
+                Owed::Batch,
+                owing(&|slot| epochs().any(|it| self.digest(it, slot).is_none())),
+            );
         }
-        let voted = |slot: usize| member_votes[slot].votes.reach(chain) > epoch;
-        let differs = |slot: usize| member_votes[slot].votes.rival(&chain.end()).is_some();
-        let debts = [
-            (Owed::Vote, slots(&|slot| !voted(slot) && !differs(slot))),
-            (Owed::Opening, slots(&differs)),
-        ];
-        let earliest = debts.into_iter().find(|(_, debtors)| !debtors.is_empty());
-        earliest.unwrap_or_else(|| {
-            (Owed::Round3, slots(&|slot| member_votes[slot].round3.reach(chain) <= epoch))
-        })
+        match owing(&|slot| self.voted(slot) <= last) {
+            debtors if !debtors.is_empty() => (Owed::Vote, debtors),
+            _ => (Owed::Round3, owing(&|slot| votes[slot].round3.reach(chain) <= last)),
+        }
     }
 
-    fn ask_holders(&self, owed: Owed, debtors: &[usize]) -> Envelope {
-        let (unfinished, headers) = (self.epoch(), self.players(debtors));
-        let bodies = headers.iter().filter(|_| owed == Owed::Batch).map(|it| (unfinished, *it));
-        self.tell_members(Sequencing::Want(Want { unfinished, bodies: bodies.collect(), headers }))
+    /// The first epoch that the member in `slot` is not known to have voted for.
+    pub fn voted(&self, slot: usize) -> Epoch {
+        self.epoch_map.member_votes()[slot].votes.reach(self.epoch_map.chain())
     }
 
-    /// The demand, behind the bodies that a vote needs.
-    fn supply(&self, owed: Owed, debtors: &[usize]) -> Vec<Envelope> {
-        let origins = (0..self.committee.n()).filter(|_| owed == Owed::Vote);
-        let batches = origins.filter_map(|origin| {
-            let batch = self.committee.sequencing(self.epoch_map.vouched(self.epoch(), origin)?);
-            let others = debtors.iter().filter(|debtor| **debtor != origin);
-            Some(batch.addressed(others.map(|slot| self.committee.peer(*slot))))
-        });
-        batches.chain([self.demand(owed, debtors)]).collect()
+    /// The bodies of `origin` that are not here, and that one of `voters` may lack for its vote.
+    pub fn missing_bodies(
+        &self,
+        origin: usize,
+        voters: &[usize],
+        last: Epoch,
+    ) -> Vec<(Epoch, BatchDigest)> {
+        let first = voters.iter().filter(|it| **it != origin).map(|it| self.voted(*it)).min();
+        let epochs = first.unwrap_or(last.next()).until(last.next());
+        let missing = epochs.filter(|epoch| self.epoch_map.batch(*epoch, origin).is_none());
+        missing.filter_map(|epoch| Some((epoch, self.digest(epoch, origin)?))).collect()
     }
 
-    fn demand(&self, owed: Owed, debtors: &[usize]) -> Envelope {
-        let epoch = self.epoch();
-        let demand = Demand {
-            epoch,
-            owed,
+    /// A batch with its body, if that is here and is not empty.
+    pub fn body(&self, epoch: Epoch, origin: usize) -> Option<Sequencing> {
+        self.epoch_map.vouched(epoch, origin).filter(|it| matches!(it, Sequencing::Body { .. }))
+    }
+
+    /// The demand to the member in `slot`, with every prerequisite but the bodies. One that has voted
+    /// for another chain must open that vote, and learns from the headers who has misled it.
+    pub fn demand(&self, slot: usize, owed: Owed, last: Epoch) -> Demand {
+        let tip = self.epoch_map.chain().tip_before(last.next());
+        let votes = &self.epoch_map.member_votes()[slot].votes;
+        let differs = owed == Owed::Vote && tip.is_some_and(|tip| votes.rival(&tip).is_some());
+        let mut headers: Vec<Arc<Header>> = Vec::new();
+        for epoch in self.voted(slot).until(last.next()).filter(|_| owed == Owed::Vote) {
+            for header in self.epoch_map.headers(epoch) {
+                if !headers.iter().any(|listed| Arc::ptr_eq(listed, &header)) {
+                    headers.push(header);
+                }
+            }
+        }
+        Demand {
+            epoch: last,
+            owed: if differs { Owed::Opening } else { owed },
             commit: self.commit.clone(),
-            headers: if owed == Owed::Batch { Vec::new() } else { self.epoch_map.headers(epoch) },
-            certificate: self.epoch_map.certify(0, epoch).map(Arc::new),
-        };
-        let peers = debtors.iter().map(|slot| self.committee.peer(*slot));
-        self.committee.oversight(Oversight::Demand(demand)).addressed(peers)
+            headers,
+            certificate: self.epoch_map.certify(0, last).map(Arc::new),
+        }
     }
 
-    /// Ends the search: if the ledger is still stuck further on, the complaints will say so.
+    fn digest(&self, epoch: Epoch, slot: usize) -> Option<BatchDigest> {
+        self.epoch_map.slots(epoch).get(slot)?.digest
+    }
+
     fn adopt(&mut self, commit: Arc<Certificate>) {
         self.epoch_map.start_at(commit.tip);
-        (self.commit, self.stage, self.searching) = (Some(commit), None, false);
-    }
-
-    /// The first epoch that is not known to be committed.
-    pub fn epoch(&self) -> Epoch {
-        self.epoch_map.chain().start().next
-    }
-
-    fn players(&self, slots: &[usize]) -> Vec<PlayerId> {
-        slots.iter().map(|slot| self.committee.members()[*slot]).collect()
-    }
-
-    fn tell_members(&self, message: Sequencing) -> Envelope {
-        self.committee.sequencing(message).addressed(self.committee.member_peers())
+        self.commit = Some(commit);
     }
 }

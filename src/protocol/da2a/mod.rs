@@ -19,4 +19,4 @@ mod votes;
 
 pub use broadcast::{Broadcast, Pattern};
 pub use deliver::{Delivery, EpochMap};
-pub use detect::{Detector, Silence};
+pub use detect::Detector;

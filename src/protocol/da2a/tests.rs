@@ -1,5 +1,4 @@
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::{Detector, EpochMap};
 use crate::lab::fixture::{batch, committee, player_key};
@@ -49,7 +48,7 @@ fn an_opening_too_large_for_a_successor_is_no_evidence() {
     let headers = vec![header(0, vec![BatchDigest::default(); 1000])];
     let opening = Opening { voter: SENDER, previous: base, vote: base, headers };
     let opening = Box::new(Signed::new(opening, &committee, &player_key(SENDER)));
-    let mut detector = Detector::new(committee, Duration::from_secs(1));
+    let mut detector = Detector::new(committee);
     assert_eq!(detector.handle_opening(opening), Err(Invalid("an opening is too large")));
-    assert_eq!(detector.poll_evidence(), None);
+    assert!(detector.poll_delivery().is_none());
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, bail};
 
 use crate::auditor::Auditor;
-use crate::replica::{Counters, Replica};
+use crate::replica::{Counters, Departure, Replica};
 use crate::storage::{self, Storage};
 use crate::types::store::{Request, Response};
 use crate::types::wire::Request::{Append, Fresh, Open, Resume};
@@ -22,6 +22,13 @@ pub trait ServerNode: Node {
     fn overview(&self, network: &dyn Network) -> Overview;
     fn counters(&self) -> Option<&Counters>;
     fn halt(&self) -> Option<&Halt>;
+
+    /// Begins a planned stop. Only a replica has a seat to give up first.
+    fn leave(&mut self) {}
+
+    fn departure(&self, _network: &dyn Network) -> Departure {
+        Departure::Free
+    }
 }
 
 impl ServerNode for Replica {
@@ -47,6 +54,14 @@ impl ServerNode for Replica {
 
     fn halt(&self) -> Option<&Halt> {
         Replica::halt(self)
+    }
+
+    fn leave(&mut self) {
+        Replica::leave(self);
+    }
+
+    fn departure(&self, network: &dyn Network) -> Departure {
+        Replica::departure(self, network)
     }
 }
 
@@ -93,6 +108,11 @@ pub struct Driver<N> {
 impl<N: ServerNode> Driver<N> {
     pub fn new(node: N, storage: Storage) -> Driver<N> {
         Driver { node, storage, owed: true, level: Level::ONE, failure: None }
+    }
+
+    pub fn leave(&mut self) {
+        self.node.leave();
+        self.owed = true;
     }
 
     /// Fails if storage has, or if the node has halted. The process must then exit.

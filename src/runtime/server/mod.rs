@@ -25,6 +25,7 @@ use super::startup::Startup;
 use super::sys::keep_freed_memory;
 use super::waker::Waker;
 use crate::config::{Address, Cluster, Host};
+use crate::replica::Departure;
 use crate::storage::Storage;
 use crate::transport::Endpoint;
 use crate::types::{SecretKey, Time, random};
@@ -38,6 +39,8 @@ pub struct Server {
     event_loop: EventLoop,
     peers: Peers,
     notices: Receiver<Notice>,
+    /// How long a planned stop waits for the master.
+    delta: Duration,
 }
 
 impl Server {
@@ -64,6 +67,7 @@ impl Server {
             event_loop,
             peers: Peers::new(cluster.clone().with_auditors_as_clients(), host.clone(), notifier),
             notices,
+            delta: cluster.tuning.delta,
         })
     }
 
@@ -71,7 +75,7 @@ impl Server {
         self.event_loop.waker()
     }
 
-    /// Runs until SIGTERM or SIGINT, or until storage fails.
+    /// Runs until SIGINT, until it has given up its seat after SIGTERM, or until storage fails.
     pub fn run(
         mut self,
         node: impl ServerNode,
@@ -90,11 +94,15 @@ impl Server {
     }
 
     fn serve(&mut self, driver: &mut Driver<impl ServerNode>) -> Result<()> {
-        let mut next_review = Time::ZERO;
+        let (mut next_review, mut leaves_by) = (Time::ZERO, None);
         loop {
             while let Ok(notice) = self.notices.try_recv() {
                 match notice {
-                    Notice::Stop => return Ok(()),
+                    Notice::Leave if leaves_by.is_none() => {
+                        leaves_by = Some(self.event_loop.now() + self.delta);
+                        driver.leave();
+                    }
+                    Notice::Stop | Notice::Leave => return Ok(()),
                     Notice::Reloaded(cluster) => {
                         self.peers.reload(cluster.with_auditors_as_clients())
                     }
@@ -104,13 +112,28 @@ impl Server {
             }
             self.peers.follow(driver.node.committee(), self.event_loop.endpoint());
             let now = self.event_loop.now();
+            if leaves_by.is_some_and(|limit| self.may_leave(&driver.node, now >= limit)) {
+                return Ok(());
+            }
             if now >= next_review {
                 self.peers.review(now, self.event_loop.endpoint());
                 next_review = now + REVIEW_PERIOD;
             }
-            self.event_loop.turn(driver, Some(REVIEW_PERIOD))?;
+            let wait = leaves_by.map_or(REVIEW_PERIOD, |limit| limit.since(now).min(REVIEW_PERIOD));
+            self.event_loop.turn(driver, Some(wait))?;
             driver.check()?;
         }
+    }
+
+    fn may_leave(&mut self, node: &impl ServerNode, is_time_up: bool) -> bool {
+        let reason = match node.departure(self.event_loop.endpoint()) {
+            Departure::Free => return true,
+            Departure::Pending if !is_time_up => return false,
+            Departure::Pending => "the master has not granted its request to leave within delta",
+            Departure::Blocked(reason) => reason,
+        };
+        tracing::warn!("stopping without giving up the seat, so the others will wait: {reason}");
+        true
     }
 
     fn snapshot(&mut self, driver: &Driver<impl ServerNode>) -> Snapshot {

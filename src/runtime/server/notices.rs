@@ -22,7 +22,10 @@ const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(5);
 const WATCH_PERIOD: Duration = Duration::from_secs(1);
 
 pub enum Notice {
+    /// At once, as when the whole ledger stops.
     Stop,
+    /// Once the others can go on without this node.
+    Leave,
     Reloaded(Box<Cluster>),
     Resolved(Address, Result<SocketAddr, config::Error>),
     Scrape(Sender<Snapshot>),
@@ -51,6 +54,7 @@ impl Notifier {
                 match signal {
                     SIGHUP => hang_up.try_send(()).unwrap_or_default(),
                     SIGXFSZ => {}
+                    SIGTERM => notifier.tell(Notice::Leave),
                     _ => notifier.tell(Notice::Stop),
                 }
             }

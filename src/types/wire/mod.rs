@@ -2,12 +2,14 @@
 
 mod archive;
 mod client;
+mod hello;
 mod oversight;
 mod peers;
 mod sequencing;
 
 pub use archive::*;
 pub use client::*;
+pub use hello::Hello;
 pub use oversight::*;
 pub use sequencing::*;
 
@@ -54,7 +56,8 @@ impl Message {
         // the bound one's.
         let ordered = matches!(
             self,
-            Message::Oversight(_, Oversight::Demand(_)) | Message::Reply(Reply::Opened(_))
+            Message::Oversight(_, Oversight::Demand(_) | Oversight::SpanDemand { .. })
+                | Message::Reply(Reply::Opened(_))
         );
         let body = self.tail().map(std::mem::take);
         let bulk = ordered || body.is_some() || head.len() > MAX_SMALL_MESSAGE_BYTES;

@@ -10,12 +10,14 @@ use crate::types::certificate::Certificate;
 use crate::types::chain::Tip;
 use crate::types::change::Owed;
 use crate::types::closing::Status;
+use crate::types::crypto::Hash;
 use crate::types::evidence::Opening;
-use crate::types::finding::{Finding, Record, SlowReport};
+use crate::types::finding::{Finding, Leave, Record, SlowReport};
 use crate::types::header::Header;
-use crate::types::ids::Epoch;
+use crate::types::ids::{Epoch, PlayerId};
 use crate::types::reconfiguration::{NewConfiguration, Reconfig};
 use crate::types::signed::Signed;
+use crate::types::time::Time;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Mode {
@@ -26,7 +28,7 @@ pub enum Mode {
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Oversight {
-    /// Gets a `Report`. With `timing`, the auditor wants a copy of each batch for a while.
+    /// The probe of release 0.1, which gets a `Report`. With `timing`, the auditor wants a copy of each batch for a while.
     Poll {
         mode: Mode,
         timing: bool,
@@ -49,9 +51,48 @@ pub enum Oversight {
         #[borsh(skip)]
         body: Bytes,
     },
+    // Only to a node that knows level 2.
+    /// Gets an `Echo` from a player. To another auditor it only shows that its sender is there.
+    Probe(Probe),
+    Echo(Box<Echo>),
+    /// A demand for every uncommitted epoch up to its own, and for these of the member's bodies.
+    SpanDemand {
+        demand: Demand,
+        bodies: Vec<Epoch>,
+    },
 }
 
-/// A player's progress, sent when polled and as a complaint. Only the link vouches for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Probe {
+    /// By the auditor's own clock.
+    pub sent: Time,
+    /// The configuration's hash, so that a replica can ask to leave one that it has yet to fetch.
+    pub configuration: Hash,
+    pub mode: Mode,
+    pub timing: bool,
+}
+
+/// The answer to the latest probe. It is sent again, unasked, when a complaint or a leave begins.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Echo {
+    pub sent: Time,
+    pub report: Report,
+    /// The complaint: the members for whom an epoch has waited longer than patience.
+    pub awaited: Vec<PlayerId>,
+    pub disk: DiskHealth,
+    pub leave: Option<Signed<Leave>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum DiskHealth {
+    Prompt,
+    /// The last sync, or the one under way, has taken longer than patience.
+    Slow,
+    /// A sync has taken Δ and is not done.
+    Hung,
+}
+
+/// A player's progress. Only the link vouches for it.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Report {
     pub committed: Tip,
@@ -59,7 +100,7 @@ pub struct Report {
     pub voted: Epoch,
     /// Whether the configuration lists this replica's key and disk.
     pub listed: bool,
-    /// The complaint: an epoch has stayed unfinished for Δ.
+    /// Nothing has been committed for Δ, although there is work.
     pub stalled: bool,
     /// Some member's messages arrive only by way of others.
     pub detoured: bool,
@@ -71,9 +112,9 @@ pub struct Report {
 pub struct Demand {
     pub epoch: Epoch,
     pub owed: Owed,
-    /// The commit of the epoch before, unless that is the base.
+    /// The last commit that the auditor knows of, unless that is the base.
     pub commit: Option<Arc<Certificate>>,
-    /// Every member's signed digest for the epoch, once a vote is owed.
+    /// Every member's signed digests, once a vote is owed.
     pub headers: Vec<Arc<Header>>,
     /// The epoch's certificate, once a round-3 message is owed.
     pub certificate: Option<Arc<Certificate>>,

@@ -7,7 +7,12 @@ use crate::types::network::Peer;
 impl Committee {
     /// The member in `slot`, which must be below n.
     pub fn peer(&self, slot: usize) -> Peer {
-        Peer::Node(self.players[usize::from(self.members()[slot].0)].key.link)
+        self.peer_of(self.members()[slot])
+    }
+
+    /// The player must be in the roster.
+    pub fn peer_of(&self, player: PlayerId) -> Peer {
+        Peer::Node(self.players[usize::from(player.0)].key.link)
     }
 
     pub fn member_peers(&self) -> impl Iterator<Item = Peer> {

@@ -65,7 +65,9 @@ impl Blame {
                 Change::Convicted(player, _) | Change::Expelled(player) => {
                     !self.byzantine.contains(&player)
                 }
-                Change::Suspended { player, .. } => self.is_protected(player),
+                Change::Suspended { player, .. } | Change::Unseated { player, .. } => {
+                    self.is_protected(player)
+                }
                 Change::Paced { player, pace } => {
                     let before = self.paces.insert(player, pace).unwrap_or(FULL_PACE);
                     pace < before && self.is_protected(player)

@@ -7,6 +7,7 @@ use crate::lab::ram_disk::RamDisk;
 use crate::lab::sim::checker::durability::{ReplicaDisk, check_auditor};
 use crate::lab::sim::checker::{CheckResult, Rule};
 use crate::lab::sim::world::Host;
+use crate::types::store::Recovered;
 use crate::types::wire::Message;
 use crate::types::{Block, Committee, Halt, PlayerId};
 
@@ -54,7 +55,9 @@ pub fn restart_auditor_copy(view: View, host: Host) -> CheckResult {
     let Some(Process::Auditor(process)) = view.world.node(host) else { return Ok(()) };
     let state = process.saving.as_ref().map(|(.., state)| state).or(process.saved.as_ref());
     let (genesis, key) = (view.hosts.genesis().clone(), view.world.key(host).secret().clone());
-    let copy = Auditor::new(genesis, key, view.setup.tuning.delta, state.map(Vec::as_slice));
+    let (hard_state, accounts) = (state.cloned(), process.accounts.clone());
+    let recovered = Recovered { hard_state, accounts, ..Recovered::default() };
+    let copy = Auditor::new(genesis, key, view.setup.tuning, &recovered);
     copy.map(drop).or_else(|why| copy_failed(view, host, &format!("cannot start: {why}")))
 }
 

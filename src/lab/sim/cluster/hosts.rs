@@ -9,6 +9,7 @@ use fastrand::Rng;
 use super::client::Client;
 use super::process::{AuditorProcess, Process};
 use super::replica::ReplicaProcess;
+use crate::auditor::Auditor;
 use crate::lab::misbehave::{WrappedAuditor, WrappedReplica};
 use crate::lab::ram_disk::RamDisk;
 use crate::lab::sim::checker::durability::ReplicaDisk;
@@ -17,6 +18,7 @@ use crate::lab::sim::setup::{self, Deviation, FIRST_DISK, LEDGER, Setup};
 use crate::lab::sim::world::{Host, HostKey, World};
 use crate::replica::{Identity, Replica};
 use crate::storage::{DiskIdentity, Store};
+use crate::types::store::Recovered;
 use crate::types::{AuditorId, Committee, Incarnation, PlayerId, SecretKey};
 
 const CLIENT_DELAY: Duration = Duration::from_micros(50);
@@ -31,7 +33,7 @@ struct HostRecord {
 
 enum HostKind {
     Replica { id: PlayerId, disk: RamDisk, incarnation: Incarnation },
-    Auditor { id: AuditorId, saved: Option<Vec<u8>> },
+    Auditor { id: AuditorId, saved: Option<Vec<u8>>, accounts: Option<Vec<u8>> },
     Client,
 }
 
@@ -63,7 +65,12 @@ impl Hosts {
         }
         for id in (0..setup.auditors).map(AuditorId) {
             let key = HostKey::Node(setup::auditor_key(id).clone());
-            self.add(world, format!("a{id}"), key, HostKind::Auditor { id, saved: None });
+            self.add(
+                world,
+                format!("a{id}"),
+                key,
+                HostKind::Auditor { id, saved: None, accounts: None },
+            );
         }
         let twins = setup.byzantine.iter().filter(|(_, it)| **it == Deviation::Twins);
         for id in twins.map(|(id, _)| *id).collect::<Vec<_>>() {
@@ -200,24 +207,22 @@ impl Hosts {
                     ReplicaProcess::new(*id, replica, store, durable, setup, self.rng.fork());
                 Process::Replica(Box::new(process))
             }
-            HostKind::Auditor { id, saved } => {
+            HostKind::Auditor { id, saved, accounts } => {
                 let (delta, kind) = (setup.tuning.delta, setup.byzantine_auditors.get(id));
-                let auditor = crate::auditor::Auditor::new(
-                    self.genesis.clone(),
-                    key.clone(),
-                    delta,
-                    saved.as_deref(),
-                )
-                .map_err(cannot_start)?;
+                let (hard_state, accounts) = (saved.clone(), accounts.clone());
+                let recovered = Recovered { hard_state, accounts, ..Recovered::default() };
+                let auditor =
+                    Auditor::new(self.genesis.clone(), key.clone(), setup.tuning, &recovered)
+                        .map_err(cannot_start)?;
                 let auditor =
                     WrappedAuditor::new(auditor, key, delta, kind).map_err(cannot_start)?;
-                let (saved, sync_time) = (saved.clone(), setup.sync_time);
                 Process::Auditor(Box::new(AuditorProcess {
                     id: *id,
                     auditor,
-                    saved,
+                    saved: recovered.hard_state,
+                    accounts: recovered.accounts,
                     saving: None,
-                    sync_time,
+                    sync_time: setup.sync_time,
                 }))
             }
             HostKind::Client => return Ok(()),
@@ -233,7 +238,8 @@ impl Hosts {
             (Some(Process::Replica(process)), HostKind::Replica { disk, .. }) => {
                 process.crash(disk)
             }
-            (Some(Process::Auditor(process)), HostKind::Auditor { saved, .. }) => {
+            (Some(Process::Auditor(process)), HostKind::Auditor { saved, accounts, .. }) => {
+                *accounts = process.accounts;
                 let landed = process.saving.filter(|_| self.rng.bool()).map(|(.., state)| state);
                 *saved = landed.or(process.saved);
             }

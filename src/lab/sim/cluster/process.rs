@@ -14,6 +14,7 @@ pub struct AuditorProcess {
     pub id: AuditorId,
     pub auditor: WrappedAuditor,
     pub saved: Option<Vec<u8>>,
+    pub accounts: Option<Vec<u8>>,
     /// The state on its way to the disk, with when it gets there and its ticket.
     pub saving: Option<(Time, u64, Vec<u8>)>,
     pub sync_time: Duration,
@@ -30,8 +31,12 @@ impl Node for AuditorProcess {
             self.auditor.handle_storage(now, Response::Synced { ticket }, network);
         }
         self.auditor.advance(now, network);
-        if let Some(Request::Sync { ticket, hard_state }) = self.auditor.poll_storage() {
-            self.saving = Some((now + self.sync_time, ticket, hard_state));
+        match self.auditor.poll_storage() {
+            Some(Request::Sync { ticket, hard_state }) => {
+                self.saving = Some((now + self.sync_time, ticket, hard_state));
+            }
+            Some(Request::Accounts(accounts)) => self.accounts = Some(accounts),
+            _ => {}
         }
     }
 

@@ -4,11 +4,11 @@ use super::*;
 use crate::lab::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::lab::sim::scenario::MessageKind;
 use crate::lab::sim::world::DEFAULT_RATE;
-use crate::types::wire::{Request, Sequencing, Want};
+use crate::types::wire::{Probe, Request, Sequencing, Want};
 use crate::types::{AuditorId, FULL_PACE, Standing};
 
 fn is_demand(message: &Oversight) -> bool {
-    matches!(message, Oversight::Demand(_))
+    matches!(message, Oversight::SpanDemand { .. })
 }
 
 impl Cluster {
@@ -58,6 +58,7 @@ fn a_player_that_is_late_for_lack_of_an_earlier_message_is_given_it_and_not_blam
 fn heavily_loaded(n: u16, f: u16) -> Setup {
     let mut setup = Setup { quotas: vec![16; n.into()], ..Setup::new(n, f) };
     setup.delay = Duration::from_millis(1);
+    setup.tuning.least_rate = LOADED_RATE / 4;
     setup
 }
 
@@ -76,8 +77,9 @@ fn a_victim_cannot_be_framed_as_slow() {
         load(cluster);
         // p3 ignores p1's bodies, and p0 gets them only by repair, so f+1 reports name p1.
         cluster.hold(0, &[1], &[0, 3], |it| MessageKind::Bodies.covers(it));
-        cluster
-            .wait_for_message(|message| matches!(message, Oversight::Poll { timing: true, .. }))?;
+        cluster.wait_for_message(|message| {
+            matches!(message, Oversight::Probe(Probe { timing: true, .. }))
+        })?;
         cluster.run_for(cluster.delta() * 20)?;
         assert_eq!((cluster.standing(1), cluster.pace(1)), (Standing::Member, FULL_PACE));
         assert!(cluster.committed_by(PlayerId(1)) > 100);
@@ -94,7 +96,9 @@ fn a_member_that_serves_observers_is_not_taken_for_slow() {
             load(cluster);
             cluster.run_for(cluster.delta() * absence)?;
             (4..7).try_for_each(|observer| cluster.restart(observer))?;
-            cluster.wait_for_message(|it| matches!(it, Oversight::Poll { timing: true, .. }))?;
+            cluster.wait_for_message(|it| {
+                matches!(it, Oversight::Probe(Probe { timing: true, .. }))
+            })?;
             cluster.run_for(cluster.delta() * 5)?;
             assert_eq!(cluster.newest().number, 0);
             (0..4).for_each(|host| cluster.saturate(host, 0, 0));
@@ -179,8 +183,9 @@ fn a_large_share_is_not_taken_for_a_slow_link() {
     story(Setup { quotas: vec![2, 2, 2, 6], sync_time, ..Setup::new(4, 1) }, |cluster| {
         (0..4).for_each(|host| cluster.world.set_rate(host, 2_880_000));
         (0..4).for_each(|host| cluster.saturate(host, 24, 4_000));
-        cluster
-            .wait_for_message(|message| matches!(message, Oversight::Poll { timing: true, .. }))?;
+        cluster.wait_for_message(|message| {
+            matches!(message, Oversight::Probe(Probe { timing: true, .. }))
+        })?;
         cluster.run_for(cluster.delta() * 10)?;
         assert_eq!(cluster.newest().number, 0);
         Ok(())
@@ -213,7 +218,7 @@ fn a_cheat_that_cannot_be_spared_does_not_keep_the_ledger_reconfiguring() {
             (0..3).for_each(|host| cluster.submit(host, 1, 8));
             cluster.run_for(cluster.delta() * 60)?;
             assert_eq!(cluster.standing(2), Standing::Convicted);
-            assert!((2..=7).contains(&cluster.newest().number));
+            assert!((2..=9).contains(&cluster.newest().number));
             Ok(())
         },
     );

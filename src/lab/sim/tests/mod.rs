@@ -44,6 +44,11 @@ fn with_byzantine(mut setup: Setup, player: u16, deviation: Deviation) -> Setup 
     setup
 }
 
+fn without_patience(mut setup: Setup) -> Setup {
+    setup.tuning.patience = None;
+    setup
+}
+
 /// A harmless reason to reconfigure.
 fn new_shares() -> OrderKind {
     OrderKind::SetShares(vec![(PlayerId(0), quota(20))])

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::lab::sim::setup::FIRST_DISK;
-use crate::types::Standing;
+use crate::types::{Change, Standing};
 
 const MASTER: Host = 5;
 
@@ -49,7 +49,8 @@ fn an_order_freezes_nobody_until_n_minus_f_members_answer() {
 
 #[test]
 fn a_member_whose_sync_hangs_blames_its_disk_and_is_not_seated_until_that_ends() {
-    story(Setup { timely: false, ..Setup::new(5, 1) }, |cluster| {
+    story(Setup::new(5, 1), |cluster| {
+        cluster.crash(MASTER);
         cluster.set_disk_hangs(4, true);
         cluster.submit(0, 1, 8);
         cluster.run_for(cluster.delta() * 2)?;
@@ -57,6 +58,7 @@ fn a_member_whose_sync_hangs_blames_its_disk_and_is_not_seated_until_that_ends()
         assert_eq!(overview.waiting_for, [PlayerId(4)]);
         assert!(overview.needs.unwrap().contains("a working disk for p4"));
 
+        cluster.restart(MASTER)?;
         cluster.run_for(cluster.delta() * 40)?;
         let p4 = &cluster.newest().players[4];
         assert_eq!((cluster.newest().number, p4.standing), (1, Standing::Suspended));
@@ -123,9 +125,9 @@ fn an_order_just_after_a_cut_freezes_nobody() {
 }
 
 #[test]
-fn a_member_whose_syncs_take_less_than_delta_is_seated_under_load() {
+fn without_patience_a_member_whose_syncs_take_less_than_delta_is_seated_under_load() {
     let delay = Duration::from_millis(20);
-    story(Setup { timely: false, delay, ..Setup::new(5, 1) }, |cluster| {
+    story(without_patience(Setup { timely: false, delay, ..Setup::new(5, 1) }), |cluster| {
         cluster.crash(4);
         cluster.saturate(0, 1, 8);
         cluster.wait_for("the suspension", |cluster| cluster.newest().number == 1)?;
@@ -162,23 +164,27 @@ fn old_disks_that_come_back_are_not_replaced_by_the_requests_of_the_new_ones() {
             }
             cluster.submit(0, 1, 8);
             cluster.settles()?;
-            assert_eq!(cluster.newest().number, 2 - returned.len() as u64);
+            let changes = cluster.checker.history.committees().iter().flat_map(|it| &it.changes);
+            assert_eq!(
+                changes.filter(|it| matches!(it, Change::Rejoined(_))).count(),
+                2 - returned.len()
+            );
             Ok(())
         });
     }
 }
 
 #[test]
-fn an_idle_ledger_awaits_a_member_until_its_new_disk_is_listed() {
-    story(Setup { timely: false, ..Setup::new(5, 1) }, |cluster| {
+fn an_idle_ledger_without_room_awaits_a_member_until_its_new_disk_is_listed() {
+    story(Setup { timely: false, ..Setup::new(3, 1) }, |cluster| {
         cluster.order(new_shares())?;
         cluster.run_for(cluster.delta() * 2)?;
-        cluster.hold(0, &hosts(0..6), &[4], |it| matches!(it, Message::Answer(_)));
-        cluster.crash(4);
-        cluster.replace_disk(4)?;
-        cluster.restart(4)?;
+        cluster.hold(0, &hosts(0..4), &[2], |it| matches!(it, Message::Answer(_)));
+        cluster.crash(2);
+        cluster.replace_disk(2)?;
+        cluster.restart(2)?;
         cluster.run_for(cluster.delta())?;
-        assert_eq!(cluster.master_overview().waiting_for, [PlayerId(4)]);
+        assert_eq!(cluster.master_overview().waiting_for, [PlayerId(2)]);
         cluster.world.release(0, false);
         cluster.settles()?;
         cluster.run_for(cluster.delta())?;

@@ -225,8 +225,9 @@ fn a_successor_that_drops_a_commit_halts_an_auditor_that_holds_its_proof() {
         // A complaint brings the auditor the proof of the last commit.
         cluster.set_isolated(&[3], true);
         cluster.submit(0, 1, 8);
-        cluster
-            .wait_for_message(|it| matches!(it, Oversight::Demand(it) if it.commit.is_some()))?;
+        cluster.wait_for_message(
+            |it| matches!(it, Oversight::SpanDemand { demand, .. } if demand.commit.is_some()),
+        )?;
         let rival = closing_at_the_base(cluster.newest(), new_shares());
         let blocks = vec![Block::bare(0, Seal::Closed(rival))];
         let answer = Answer::Blocks { from: Locator::Last, blocks, more: false };

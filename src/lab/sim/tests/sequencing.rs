@@ -104,7 +104,8 @@ fn a_relay_that_withholds_stops_nothing_and_costs_nobody_a_seat() {
 fn a_day_long_outage_costs_steady_traffic_and_a_short_recovery() {
     const HOUR: Duration = Duration::from_secs(3_600);
     let mut setup = Setup::new(4, 1);
-    setup.tuning.delta = Duration::from_secs(10);
+    (setup.tuning.delta, setup.tuning.patience) =
+        (Duration::from_secs(60), Some(Duration::from_secs(30)));
     story(setup, |cluster| {
         cluster.crash(2);
         cluster.crash(3);

@@ -1,0 +1,188 @@
+//! What an auditor has last heard from each player and each other auditor.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::service::{Reported, Tuning};
+use crate::types::wire::{DiskHealth, Echo};
+use crate::types::{Committee, Level, Network, Peer, PlayerId, Time, Tip};
+
+#[derive(Default)]
+struct Contact {
+    /// What the process at the other end has said that it knows.
+    level: Option<Level>,
+    round_trip: Duration,
+    first_probed: Time,
+    /// When the latest probe that it has answered was sent.
+    answered: Option<Time>,
+    /// Since when it has answered every probe in time, and could have voted.
+    prompt_since: Time,
+    /// A player's latest answer, with the number of the configuration that it came from.
+    echo: Option<(u64, Echo)>,
+}
+
+/// One record for each node that takes part. The records outlive configurations.
+///
+/// An answer is unsigned and may be a lie, so what rests on answers takes f+1 of them, or counts only
+/// against its sender.
+pub struct Presence {
+    committee: Committee,
+    tuning: Tuning,
+    contacts: BTreeMap<Peer, Contact>,
+}
+
+impl Presence {
+    pub fn new(committee: Committee, tuning: Tuning) -> Presence {
+        let mut presence =
+            Presence { committee: committee.clone(), tuning, contacts: BTreeMap::new() };
+        presence.enter(Time::ZERO, committee);
+        presence
+    }
+
+    pub fn enter(&mut self, now: Time, next: Committee) {
+        let mut known = std::mem::take(&mut self.contacts);
+        for peer in next.player_peers().chain(next.auditor_peers()) {
+            let new = || Contact { first_probed: now, ..Contact::default() };
+            let contact =
+                self.contacts.entry(peer).or_insert(known.remove(&peer).unwrap_or_else(new));
+            contact.echo.iter_mut().for_each(|(_, echo)| echo.leave = None);
+        }
+        self.committee = next;
+    }
+
+    /// For every probe period.
+    pub fn review(&mut self, now: Time, network: &dyn Network) {
+        for (peer, contact) in &mut self.contacts {
+            let path = network.path(*peer);
+            contact.round_trip = if path.connected { path.min_rtt } else { contact.round_trip };
+            let is_ready = contact
+                .echo
+                .as_ref()
+                .is_some_and(|(_, echo)| echo.disk == DiskHealth::Prompt && echo.leave.is_none());
+            if !is_ready || contact.away_at(&self.tuning) < now {
+                contact.prompt_since = now;
+            }
+        }
+    }
+
+    /// None when its link comes or goes, since it may be another release that comes back.
+    pub fn note_level(&mut self, peer: Peer, level: Option<Level>) {
+        self.contacts.entry(peer).and_modify(|contact| contact.level = level);
+    }
+
+    pub fn note_auditor(&mut self, now: Time, peer: Peer) {
+        self.contacts.entry(peer).and_modify(|contact| contact.answered = Some(now));
+    }
+
+    /// A request to leave in it must have been checked. Answers may overtake each other.
+    pub fn note_echo(&mut self, now: Time, peer: Peer, configuration: u64, echo: Echo) {
+        let is_news = |it: &&mut Contact| echo.sent <= now && Some(echo.sent) >= it.answered;
+        if let Some(contact) = self.contacts.get_mut(&peer).filter(is_news) {
+            (contact.answered, contact.echo) = (Some(echo.sent), Some((configuration, echo)));
+        }
+    }
+
+    /// The highest level that the node has said it knows, or that the ledger shows it must.
+    pub fn level(&self, peer: Peer) -> Level {
+        let said = self.contacts.get(&peer).and_then(|contact| contact.level);
+        said.unwrap_or(Level::ONE).max(self.committee.level)
+    }
+
+    pub fn round_trip(&self, peer: Peer) -> Duration {
+        self.contacts.get(&peer).map_or(Duration::ZERO, |contact| contact.round_trip)
+    }
+
+    /// P, for this node.
+    pub fn allowance(&self, peer: Peer) -> Duration {
+        self.tuning.allowance(self.round_trip(peer))
+    }
+
+    /// When a probe to it will have gone unanswered for P.
+    pub fn away_at(&self, peer: Peer) -> Time {
+        self.contacts.get(&peer).map_or(Time::ZERO, |contact| contact.away_at(&self.tuning))
+    }
+
+    pub fn is_away(&self, now: Time, peer: Peer) -> bool {
+        self.away_at(peer) < now
+    }
+
+    pub fn prompt_for(&self, now: Time, peer: Peer) -> Duration {
+        self.contacts.get(&peer).map_or(Duration::ZERO, |contact| now.since(contact.prompt_since))
+    }
+
+    /// The player's latest answer, from whichever configuration.
+    pub fn last_echo(&self, player: PlayerId) -> Option<&Echo> {
+        self.answer(player).map(|(_, echo)| echo)
+    }
+
+    /// The player's latest answer, if it is in this configuration.
+    pub fn echo(&self, player: PlayerId) -> Option<&Echo> {
+        self.answer(player).filter(|(number, _)| *number == self.committee.number).map(|it| &it.1)
+    }
+
+    /// Whether the player answers, but with another disk or key than the listed one.
+    pub fn is_unlisted(&self, now: Time, player: PlayerId) -> bool {
+        !self.is_away(now, self.committee.peer_of(player))
+            && self.last_echo(player).is_some_and(|echo| !echo.report.listed)
+    }
+
+    /// The members that would give no status now, or have answered no probe sent from `since` on.
+    pub fn unable(&self, now: Time, since: Time) -> Vec<PlayerId> {
+        let is_able = |player| {
+            let can_sign = |it: &Echo| it.report.listed && it.disk != DiskHealth::Hung;
+            !self.is_away(now, self.committee.peer_of(player))
+                && self.echo(player).is_some_and(|echo| echo.sent >= since && can_sign(echo))
+        };
+        self.committee.members().iter().copied().filter(|player| !is_able(*player)).collect()
+    }
+
+    /// Whether f+1 members that still answer say so, and thus a correct one.
+    pub fn is_vouched(&self, now: Time, says: impl Fn(&Echo) -> bool) -> bool {
+        let answering =
+            self.echoes().filter(|(id, _)| !self.is_away(now, self.committee.peer_of(*id)));
+        answering.filter(|(_, echo)| says(echo)).count() > self.committee.f.into()
+    }
+
+    /// The furthest that f+1 members say they have committed, so that a correct one has.
+    pub fn vouched_tip(&self) -> Tip {
+        let mut tips: Vec<_> = self.echoes().map(|(_, echo)| echo.report.committed).collect();
+        tips.sort_unstable();
+        tips.into_iter().nth_back(self.committee.f.into()).unwrap_or(self.committee.base)
+    }
+
+    pub fn reported(&self) -> Reported {
+        let mut reported = Reported::new();
+        for (reporter, echo) in self.echoes() {
+            let own = echo.report.slow.iter().filter(|it| it.value.reporter == reporter);
+            let by_target: BTreeMap<_, _> = own.map(|it| (it.value.slow, it)).collect();
+            for (slow, report) in by_target {
+                reported.entry(slow).or_default().push(report.clone());
+            }
+        }
+        let enough = |reports: &Vec<_>| reports.len() > self.committee.f.into();
+        reported.retain(|_, reports| {
+            enough(reports) && {
+                reports.retain(|report| report.check(&self.committee).is_ok());
+                enough(reports)
+            }
+        });
+        reported
+    }
+
+    fn echoes(&self) -> impl Iterator<Item = (PlayerId, &Echo)> {
+        self.committee.members().iter().filter_map(|id| Some((*id, self.echo(*id)?)))
+    }
+
+    fn answer(&self, player: PlayerId) -> Option<&(u64, Echo)> {
+        self.contacts.get(&self.committee.peer_of(player))?.echo.as_ref()
+    }
+}
+
+impl Contact {
+    /// A node that has never answered may still be starting, or dialling, so it gets Δ more.
+    fn away_at(&self, tuning: &Tuning) -> Time {
+        let probed =
+            self.answered.map_or(self.first_probed + tuning.delta, |at| at + tuning.probe_period());
+        probed + tuning.allowance(self.round_trip)
+    }
+}
