@@ -72,11 +72,12 @@ stop() {
 
 # status_is FILTER: as jq judges `fl status --json`.
 status_is() {
-    "$NEW/fl" status "${CONFIG[@]}" --json --timeout 500ms 2>/dev/null | jq -e "$1" >/dev/null
+    "$NEW/fl" status "${CONFIG[@]}" --json >status.log 2>/dev/null && jq -e "$1" status.log >/dev/null
 }
 
+# Alert mode is no obstacle to the next step, and on a busy machine it lasts for minutes.
 wait_for_health() {
-    "$NEW/fl" status "${CONFIG[@]}" --wait --timeout 2m >status.log
+    eventually status_is '.problems - ["it is in alert mode"] == []'
 }
 
 # client DIRECTORY PLAYER ARGUMENT...
