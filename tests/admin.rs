@@ -8,7 +8,8 @@ use std::path::Path;
 use serde_json::{Value, json};
 use support::{Cluster, Outcome, Run, eventually, fl};
 
-/// No test here waits for Δ, and a long one keeps a busy machine from getting a player suspended.
+/// No test here waits for Δ. A long one keeps a busy machine from getting a player suspended, if
+/// patience is off. Three players need no such care, since they leave no room for a suspension.
 const DELTA: &str = "5s";
 
 fn running(players: usize, flags: &[&str]) -> Cluster {
@@ -88,7 +89,7 @@ fn the_level_is_raised_once_and_marks_what_holds_it() {
 
 #[test]
 fn a_removal_is_carried_out_explained_and_never_goes_below_2f_plus_1() {
-    let cluster = running(4, &[]);
+    let cluster = running(4, &["--patience", "off"]);
     cluster.append("p3", &["last words"]);
     admin(&cluster, &["remove", "p9"]).fails(2, &["no player is called `p9`"]);
     admin(&cluster, &["remove", "p3"]).succeeds();

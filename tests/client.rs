@@ -125,7 +125,8 @@ fn lines_from_a_pipe_commit_at_once_and_ride_through_a_restart() {
 
 #[test]
 fn lines_and_proofs_ride_through_a_reconfiguration_and_the_removed_player_says_so() {
-    let mut cluster = Cluster::init(4, &[]);
+    // A suspension would leave no room for the removal.
+    let mut cluster = Cluster::init(4, &["--patience", "off", "--delta", "5s"]);
     cluster.start_players(&[]);
     cluster.start("a0", &[]);
     let mut append = cluster.client("p0", &["append", "--json", "--timeout=2min"]).start();

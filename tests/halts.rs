@@ -7,8 +7,9 @@ use std::process::Command;
 
 use support::{Cluster, Run};
 
+/// Without patience, so that a member keeps its seat through a short stop.
 fn running() -> Cluster {
-    let mut cluster = Cluster::init(5, &["--delta", "1s"]);
+    let mut cluster = Cluster::init(5, &["--delta", "1s", "--patience", "off"]);
     cluster.start_players(&[]);
     cluster.start("a0", &[]);
     cluster.append("p0", &["first"]);
@@ -19,11 +20,11 @@ fn running() -> Cluster {
 fn a_replica_started_from_an_old_backup_stops_until_it_has_rejoined() {
     let mut cluster = running();
     let (data, backup) = (cluster.data("p4"), cluster.scratch().join("backup"));
-    cluster.stop("p4");
+    cluster.interrupt("p4");
     Command::new("cp").arg("-a").arg(&data).arg(&backup).run().succeeds();
     cluster.start("p4", &[]);
     cluster.append("p4", &["second"]);
-    cluster.stop("p4");
+    cluster.interrupt("p4");
     fs::remove_dir_all(&data).unwrap();
     fs::rename(&backup, &data).unwrap();
 

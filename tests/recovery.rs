@@ -10,8 +10,9 @@ const EVERYONE: [&str; 5] = ["p0", "p1", "p2", "p3", "p4"];
 const WITHOUT_P4: [&str; 4] = ["p0", "p1", "p2", "p3"];
 
 /// Five players with their auditors, and one committed transaction.
-fn audited(auditors: usize, flags: &[&str]) -> Cluster {
-    let mut cluster = Cluster::init(5, &["--delta", "1s", "--auditors", &auditors.to_string()]);
+fn audited(terms: &[&str], auditors: usize, flags: &[&str]) -> Cluster {
+    let count = auditors.to_string();
+    let mut cluster = Cluster::init(5, &[&["--delta", "1s", "--auditors", &count], terms].concat());
     cluster.start_players(flags);
     cluster.append("p4", &["first"]);
     (0..auditors).for_each(|index| cluster.start(&format!("a{index}"), &[]));
@@ -27,7 +28,7 @@ fn all_hold(cluster: &Cluster, players: &[&str], ledger: &[impl AsRef<str>]) {
 
 #[test]
 fn a_killed_player_is_suspended_and_readmitted_without_an_operator() {
-    let mut cluster = audited(1, &[]);
+    let mut cluster = audited(&[], 1, &[]);
     cluster.kill("p4");
     let lines = numbered("without", 3000);
     cluster.append("p0", &lines);
@@ -42,7 +43,7 @@ fn a_killed_player_is_suspended_and_readmitted_without_an_operator() {
 
 #[test]
 fn a_stopped_player_is_suspended_and_its_waiting_client_is_served_once_it_goes_on() {
-    let mut cluster = audited(1, &[]);
+    let mut cluster = audited(&[], 1, &[]);
     cluster.process("p4").signal(libc::SIGSTOP);
     let mut waiting = cluster.client("p4", &["append", "--timeout", "100s"]).start();
     waiting.feed(&["waited"]);
@@ -54,7 +55,8 @@ fn a_stopped_player_is_suspended_and_its_waiting_client_is_served_once_it_goes_o
 
 #[test]
 fn the_committee_does_without_the_master_and_the_master_resumes_from_its_disk() {
-    let mut cluster = audited(1, &[]);
+    // The master must not die with a second player suspended for a pause of the machine.
+    let mut cluster = audited(&["--patience", "off"], 1, &[]);
     cluster.kill("p4");
     cluster.append("p0", &["with the master"]);
     cluster.kill("a0");
@@ -71,7 +73,7 @@ fn the_committee_does_without_the_master_and_the_master_resumes_from_its_disk() 
 
 #[test]
 fn four_auditors_reconfigure_with_one_of_them_killed() {
-    let mut cluster = audited(4, &[]);
+    let mut cluster = audited(&[], 4, &[]);
     let victim = format!("a{}", fastrand::usize(..4));
     cluster.wait_for_log(&victim, "listening");
     cluster.kill(&victim);
@@ -88,7 +90,7 @@ fn four_auditors_reconfigure_with_one_of_them_killed() {
 #[test]
 #[cfg_attr(not(feature = "lab"), ignore = "needs --misbehave")]
 fn an_equivocator_is_expelled_and_its_client_is_told() {
-    let mut cluster = audited(1, &[]);
+    let mut cluster = audited(&[], 1, &[]);
     cluster.kill("p4");
     cluster.start("p4", &["--misbehave", "equivocate"]);
     cluster.wait_for_log("p4", "equivocate");
@@ -101,7 +103,7 @@ fn an_equivocator_is_expelled_and_its_client_is_told() {
 
 #[test]
 fn a_player_that_lost_its_disk_rejoins_by_one_command() {
-    let mut cluster = audited(1, &[]);
+    let mut cluster = audited(&[], 1, &[]);
     cluster.kill("p4");
     fs::remove_dir_all(cluster.data("p4")).unwrap();
     cluster.fl("rejoin", &["--name", "p4"]).run().succeeds();
@@ -112,7 +114,7 @@ fn a_player_that_lost_its_disk_rejoins_by_one_command() {
 
 #[test]
 fn in_memory_mode_a_restart_is_a_lost_disk() {
-    let mut cluster = audited(1, &["--durability", "memory"]);
+    let mut cluster = audited(&[], 1, &["--durability", "memory"]);
     cluster.kill("p4");
     cluster.start("p4", &["--durability", "memory"]);
     cluster.wait_for_log("p4", "lists another disk");

@@ -165,7 +165,7 @@ case_a_full_send_buffer() {
 }
 
 case_a_one_way_partition() {
-    init 5 --delta 1s
+    init 5 --delta 1s --patience off
     for name in p0 p1 p2 p3 p4 a0; do start $name; done
     append p1 100
     filter h2 input ip saddr 192.0.2.11 counter drop
@@ -183,7 +183,7 @@ case_a_wall_clock_jumps() {
     local clock=(LD_PRELOAD="$FAKETIME_LIBRARY" FAKETIME_TIMESTAMP_FILE="$PWD/offset"
         FAKETIME_NO_CACHE=1 FAKETIME_DONT_FAKE_MONOTONIC=1)
     echo +0 >offset
-    init 4 --delta 1s
+    init 4 --delta 1s --patience off
     for name in p0 p1 a0; do start $name "${clock[@]}"; done
     for player in p2 p3; do start $player; done
     for days in +3650 -3650; do

@@ -55,8 +55,9 @@ start() {
     eventually logs "$name" listening
 }
 
+# With SIGINT, so that a member keeps its seat.
 stop() {
-    kill "${process_of[$1]}"
+    kill -INT "${process_of[$1]}"
     wait "${process_of[$1]}"
 }
 

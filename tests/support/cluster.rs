@@ -135,12 +135,23 @@ impl Cluster {
         self.release(name).wait();
     }
 
-    /// Sends SIGTERM, and checks for a clean exit.
+    /// Sends SIGTERM, on which a member gives up its seat if it can. Gives the log.
     #[track_caller]
-    pub fn stop(&mut self, name: &str) {
+    pub fn stop(&mut self, name: &str) -> String {
+        self.end_cleanly(name, libc::SIGTERM)
+    }
+
+    /// Sends SIGINT, on which a member keeps its seat. Gives the log.
+    #[track_caller]
+    pub fn interrupt(&mut self, name: &str) -> String {
+        self.end_cleanly(name, libc::SIGINT)
+    }
+
+    #[track_caller]
+    fn end_cleanly(&mut self, name: &str, signal: libc::c_int) -> String {
         self.wait_for_log(name, "listening");
-        self.process(name).signal(libc::SIGTERM);
-        self.release(name).wait().succeeds();
+        self.process(name).signal(signal);
+        self.release(name).wait().succeeds().stderr
     }
 
     /// What a running process has logged since its start.

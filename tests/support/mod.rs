@@ -5,6 +5,7 @@ mod cluster;
 #[path = "../../src/lab/ports.rs"]
 mod ports;
 mod process;
+mod stream;
 #[path = "../../src/runtime/sys.rs"]
 mod sys;
 
@@ -14,6 +15,7 @@ use std::time::{Duration, Instant};
 pub use cluster::{Cluster, scrape};
 pub use ports::Ports;
 pub use process::{Outcome, Process, Run};
+pub use stream::Stream;
 
 /// The limit on every wait. Only a failing test reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -99,6 +99,7 @@ impl Server {
             while let Ok(notice) = self.notices.try_recv() {
                 match notice {
                     Notice::Leave if leaves_by.is_none() => {
+                        tracing::info!("stopping once the others can go on without this process");
                         leaves_by = Some(self.event_loop.now() + self.delta);
                         driver.leave();
                     }
