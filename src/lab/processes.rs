@@ -87,6 +87,12 @@ impl LoggedProcesses {
         Ok(())
     }
 
+    /// Sends a child SIGTERM, and waits until it has succeeded.
+    pub fn terminate(&mut self, name: &str, limit: Duration) -> Result<()> {
+        self.processes.terminate(name)?;
+        self.finish(&[name], limit)
+    }
+
     pub fn stop(&mut self) {
         self.processes.stop();
     }

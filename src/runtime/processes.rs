@@ -8,7 +8,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use libc::SIGINT;
+use libc::{SIGINT, SIGTERM};
 
 use super::signals::SignalFlag;
 use super::{interrupt, stderr, sys};
@@ -62,6 +62,12 @@ impl Processes {
 
     pub fn is_interrupted(&self) -> bool {
         self.interrupt.is_raised()
+    }
+
+    /// Asks one child for a planned stop, and does not wait.
+    pub fn terminate(&self, name: &str) -> Result<()> {
+        let (_, child) = self.children.iter().find(|it| it.0 == name).context("no such process")?;
+        sys::signal(child, SIGTERM).with_context(|| format!("cannot stop {name}"))
     }
 
     /// Forgets one child that has ended, if any has. It never waits.

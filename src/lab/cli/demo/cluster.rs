@@ -14,12 +14,11 @@ use crate::config::{self, Cluster, InitOptions};
 use crate::lab::ports::Ports;
 use crate::lab::processes::LoggedProcesses;
 use crate::runtime::Processes;
-use crate::types::Committee;
 use crate::types::wire::{Answer, Message, Query};
+use crate::types::{Committee, Standing};
 
-/// The limit on each step.
-const PATIENCE: Duration = Duration::from_secs(60);
-const POLL_PERIOD: Duration = Duration::from_millis(100);
+const STEP_LIMIT: Duration = Duration::from_secs(60);
+const ANSWER_LIMIT: Duration = Duration::from_secs(1);
 
 pub struct DemoCluster {
     // First, so that the processes stop before their directory goes.
@@ -32,13 +31,13 @@ pub struct DemoCluster {
 }
 
 impl DemoCluster {
-    pub fn start(players: usize, delta: Duration) -> Result<DemoCluster> {
+    /// With the default settings.
+    pub fn start(players: usize) -> Result<DemoCluster> {
         let directory = TempDir::with_prefix("fairledger-demo-")
             .context("cannot make a temporary directory: set TMPDIR to a writable one")?;
         let processes = LoggedProcesses::new(directory.path())?;
         let ports = Ports::reserve()?;
-        let mut options = InitOptions { players, base_port: ports.base(), ..Default::default() };
-        options.knobs.tuning.delta = delta;
+        let options = InitOptions { players, base_port: ports.base(), ..Default::default() };
         let cluster = config::init(directory.path(), &options)?;
         let committee = cluster.genesis.clone();
         let mut cluster = DemoCluster { processes, directory, cluster, committee, _ports: ports };
@@ -66,6 +65,14 @@ impl DemoCluster {
         self.processes.kill(name)
     }
 
+    pub fn terminate(&mut self, name: &str) -> Result<()> {
+        self.processes.terminate(name, STEP_LIMIT)
+    }
+
+    pub fn sleep(&mut self, span: Duration) -> Result<()> {
+        self.processes.sleep(span)
+    }
+
     /// Starts `fl client` for a player. `outputs` waits for it.
     pub fn start_client(&mut self, player: &str, args: &[&str], input: &str) -> Result<()> {
         fs::write(self.file(player, "in"), input)?;
@@ -78,7 +85,8 @@ impl DemoCluster {
     /// What the clients of these players printed, once all have succeeded.
     pub fn outputs(&mut self, players: &[&str]) -> Result<Vec<String>> {
         let clients: Vec<_> = players.iter().map(|player| client_of(player)).collect();
-        self.processes.finish(&clients.iter().map(String::as_str).collect::<Vec<_>>(), PATIENCE)?;
+        self.processes
+            .finish(&clients.iter().map(String::as_str).collect::<Vec<_>>(), STEP_LIMIT)?;
         players.iter().map(|player| Ok(fs::read_to_string(self.file(player, "out"))?)).collect()
     }
 
@@ -93,14 +101,18 @@ impl DemoCluster {
         Ok(ledgers.concat().lines().map(str::to_owned).collect())
     }
 
-    /// Waits for the master's next configuration, and checks its signature.
-    pub fn next_configuration(&mut self) -> Result<Committee> {
+    /// As of the last configuration that `next_configuration` gave.
+    pub fn standing(&self, player: &str) -> Option<Standing> {
+        self.committee.players.iter().find(|it| it.name == player).map(|it| it.standing)
+    }
+
+    /// Waits for the master's next configuration while `witness` reads, and checks its signature.
+    pub fn next_configuration(&mut self, witness: &str) -> Result<Committee> {
         let (auditor, key) = (self.cluster.auditor(None)?, self.cluster.authority_key(None)?);
-        let mut master =
-            Connection::open(Server::new(&self.cluster, auditor, key, 10 * POLL_PERIOD))?;
+        let mut master = Connection::open(Server::new(&self.cluster, auditor, key, ANSWER_LIMIT))?;
         let question = Message::Query(Query::Configurations { from: self.committee.number + 1 });
         let start = Instant::now();
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < STEP_LIMIT {
             let answer = master.ask(&question, |answer| match answer {
                 Message::Answer(Answer::Configurations { configurations, .. }) => {
                     Some(configurations)
@@ -111,9 +123,10 @@ impl DemoCluster {
                 self.committee = next.check(&self.committee)?;
                 return Ok(self.committee.clone());
             }
-            self.processes.sleep(POLL_PERIOD)?;
+            // An idle ledger misses nobody, and gives a cheat no chance. A fresh read takes an epoch.
+            self.common_ledger(&[witness], &["--last", "1"])?;
         }
-        bail!("the master made no new configuration in {PATIENCE:?}")
+        bail!("the master made no new configuration in {STEP_LIMIT:?}")
     }
 
     /// Does what dropping would, but reports a failure.
