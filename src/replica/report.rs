@@ -23,7 +23,7 @@ const MASTER_DELTAS: u32 = 8;
 /// What it would mean for the others if a replica stopped now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Departure {
-    /// It has no seat.
+    /// It has no seat, or there are no others.
     Free,
     /// The master can give its seat up first.
     Pending,
@@ -87,7 +87,9 @@ impl View<'_> {
         let others =
             committee.member_peers().filter(|it| *it != committee.peer(slot)).filter(is_up);
         let statuses = others.count() + usize::from(self.can_sign());
-        if committee.n() == committee.min_members() {
+        if committee.n() == 1 {
+            Departure::Free
+        } else if committee.n() == committee.min_members() {
             Departure::Blocked("the committee cannot have fewer than 2f+1 members")
         } else if committee.auditor_peers().filter(is_up).count() < committee.master.quorum() {
             Departure::Blocked("the master does not answer")
