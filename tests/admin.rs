@@ -65,7 +65,7 @@ fn shares_are_set_once_however_often_the_order_is_given() {
 
 #[test]
 fn the_level_is_raised_once_and_marks_what_holds_it() {
-    let mut cluster = running(3, &["--level", "1"]);
+    let mut cluster = running(3, &["--level", "1", "--patience", "off"]);
     let version = |path: &Path| fs::read(path).unwrap()[8];
     let identities = ["p0", "a0"].map(|name| cluster.data(name).join("identity"));
     let config = fs::read(cluster.config()).unwrap();
