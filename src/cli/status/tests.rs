@@ -4,7 +4,8 @@ use crate::lab::fixture;
 use crate::proof::Lineage;
 use crate::types::wire::{Mode, Overview, Progress};
 use crate::types::{
-    CommitRule, Configuration, Epoch, Lapse, Leave, Level, Owed, PlayerId, Signed, Verdict,
+    CommitRule, Committee, Configuration, Epoch, Lapse, Leave, Level, Owed, PlayerId, Signed,
+    Verdict,
 };
 
 fn cluster() -> Cluster {
@@ -100,12 +101,13 @@ fn health_takes_every_members_word_and_names_each_fault() {
 
 #[test]
 fn the_cause_is_that_of_the_latest_suspension_for_as_long_as_it_lasts() {
+    type Judge<'a> = &'a dyn Fn(&Committee) -> Verdict;
     let (cluster, p3) = (cluster(), PlayerId(3));
     let first = fixture::committee(5, 1, CommitRule::TwoRound, 1);
     let first =
         first.followed_by(Configuration { level: Level::TWO, ..Configuration::clone(&first) });
     let mut lineage = Lineage::new(first.unwrap());
-    let mut shown_after = |player, verdict: &dyn Fn(&_) -> Verdict| {
+    let mut shown_after = |player, verdict: Judge| {
         let committee = lineage.latest().clone();
         let mut closing = fixture::closing(&committee, committee.base, p3);
         closing.findings = vec![fixture::records(&committee, player, verdict(&committee))];
@@ -115,7 +117,7 @@ fn the_cause_is_that_of_the_latest_suspension_for_as_long_as_it_lasts() {
         StatusReport::new(&cluster, &lineage, &[seen]).unwrap()
     };
     let unseat = |lapse| Verdict::Unseat { epoch: Epoch(0), lapse };
-    let verdicts: [(&str, &dyn Fn(&_) -> Verdict); 4] = [
+    let verdicts: [(&str, Judge); 4] = [
         ("left", &|it| unseat(Lapse::Left(Signed::new(Leave, it, &fixture::player_key(p3))))),
         ("absent", &|_| unseat(Lapse::Absent)),
         ("late", &|_| unseat(Lapse::Late)),
