@@ -21,6 +21,13 @@ pub struct Arrival {
     pub was_asked: bool,
 }
 
+/// The batch in an answer, and the key that it proves itself to have.
+pub fn parse_body(epoch: Epoch, body: Bytes) -> Result<(BodyKey, Batch), Invalid> {
+    require(body.len() <= Quota::MAX.max_body_bytes(), "a body is too large")?;
+    let batch = Batch::parse(body)?;
+    Ok(((epoch, batch.digest().body), batch))
+}
+
 impl BodyFetcher {
     /// The queries for those of `wanted` that are not asked for yet, each small enough for one
     /// answer. It stops once `window` bytes are outstanding.
@@ -55,9 +62,7 @@ impl BodyFetcher {
     }
 
     pub fn receive(&mut self, epoch: Epoch, body: Bytes) -> Result<Arrival, Invalid> {
-        require(body.len() <= Quota::MAX.max_body_bytes(), "a body is too large")?;
-        let batch = Batch::parse(body)?;
-        let key = (epoch, batch.digest().body);
+        let (key, batch) = parse_body(epoch, body)?;
         // A digest that is not proved yet must not make us hold more by understating its body.
         let was_asked = self.0.remove(&key).is_some_and(|size| batch.body().len() <= size);
         Ok(Arrival { key, batch, was_asked })

@@ -388,6 +388,7 @@ impl Replica {
     }
 
     fn handle_answer(&mut self, now: Time, from: Peer, answer: Answer) -> Result<(), Error> {
+        self.catch_up.note_answer(now, from, &answer);
         match answer {
             Answer::Blocks { blocks, more, .. } => {
                 let holdings =

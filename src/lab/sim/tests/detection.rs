@@ -93,6 +93,8 @@ fn a_member_that_serves_observers_is_not_taken_for_slow() {
     for absence in [0, 3] {
         story(Setup { observers: 3, ..heavily_loaded(4, 1) }, |cluster| {
             (4..7).for_each(|observer| cluster.crash(observer));
+            // They reach only p0, or they would load all members alike.
+            (4..7).for_each(|observer| (1..4).for_each(|host| cluster.world.cut(observer, host)));
             load(cluster);
             cluster.run_for(cluster.delta() * absence)?;
             (4..7).try_for_each(|observer| cluster.restart(observer))?;

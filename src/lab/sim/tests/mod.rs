@@ -2,6 +2,7 @@
 //!
 //! With `FL_TRACE=1` in the environment, a story prints its trace.
 
+mod catch_up;
 mod closing;
 mod detection;
 mod oversight;
