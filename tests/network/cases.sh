@@ -165,7 +165,7 @@ case_a_full_send_buffer() {
 }
 
 case_a_one_way_partition() {
-    init 5 --delta 1s --patience off
+    init 5 --patience 2s
     for name in p0 p1 p2 p3 p4 a0; do start $name; done
     append p1 100
     filter h2 input ip saddr 192.0.2.11 counter drop
