@@ -157,6 +157,10 @@ impl Replica {
         self.history.committee()
     }
 
+    pub fn tuning(&self) -> Tuning {
+        self.tuning
+    }
+
     pub fn counters(&self) -> &Counters {
         &self.counters
     }

@@ -72,7 +72,9 @@ impl Experiment {
         self.plan.check()?;
         let own_rates = self.cluster.knobs.own_emulation.iter().map(|(name, _)| name);
         let victims = self.misbehaviours.values().filter_map(|kind| match kind {
-            Misbehaviour::Withhold(name) | Misbehaviour::Frame(name) => Some(name),
+            Misbehaviour::Withhold(name)
+            | Misbehaviour::Frame(name)
+            | Misbehaviour::Flood { victim: name, .. } => Some(name),
             _ => None,
         });
         let culprits = self.misbehaviours.keys();

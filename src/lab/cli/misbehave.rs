@@ -12,7 +12,8 @@ pub struct ReplicaArgs {
     #[command(flatten)]
     honest: replica::Args,
     /// For experiments: silent, equivocate, false-vote, withhold:NAME, frame:NAME, over-quota,
-    /// malformed, slow:RATE, lie-status, forge-read, withhold-relay or arbitrary
+    /// malformed, slow:RATE, lie-status, forge-read, withhold-relay, arbitrary, delay:DURATION,
+    /// last-moment, master-only, bursts, come-and-go, flood:NAME or untimed:RATE
     #[arg(long, value_name = "KIND")]
     misbehave: Option<Misbehaviour>,
 }

@@ -4,14 +4,17 @@
 //! The honest node has no branch for any of them.
 //!
 //! Read `deviation` first: it says what a misbehaviour can do. `kinds` names them, and `offences`,
-//! `omissions`, `lies`, `arbitrary` and `auditors` carry them out.
+//! `omissions`, `delays`, `last_moment`, `nuisances`, `lies`, `arbitrary` and `auditors` carry them out.
 
 mod arbitrary;
 mod auditors;
 mod delay_queue;
+mod delays;
 mod deviation;
 mod kinds;
+mod last_moment;
 mod lies;
+mod nuisances;
 mod offences;
 mod omissions;
 #[cfg(test)]
@@ -23,6 +26,7 @@ use std::time::Duration;
 use crate::auditor::Auditor;
 use crate::replica::{Counters, Departure, Replica};
 use crate::runtime::ServerNode;
+use crate::service::Tuning;
 use crate::types::store::{Request, Response};
 use crate::types::wire::Overview;
 use crate::types::{Committee, Event, Halt, Network, Node, PlayerId, SecretKey, Time};
@@ -46,8 +50,8 @@ impl Wrapped<Replica> {
         misbehaviour: Option<&Misbehaviour>,
     ) -> Result<WrappedReplica, BadMisbehaviour> {
         let Some(kind) = misbehaviour else { return Ok(Wrapped { honest, interceptor: None }) };
-        let interceptor =
-            Interceptor::new(kind.deviation(honest.committee())?, honest.committee(), key);
+        let deviation = kind.deviation(honest.committee(), honest.tuning())?;
+        let interceptor = Interceptor::new(deviation, honest.committee(), key);
         tracing::warn!("MISBEHAVING ON PURPOSE ({kind}): this replica breaks the protocol");
         Ok(Wrapped { honest, interceptor: Some(interceptor) })
     }
@@ -144,7 +148,11 @@ impl<N: ServerNode> Node for Wrapped<N> {
 }
 
 impl Misbehaviour {
-    fn deviation(&self, committee: &Committee) -> Result<Box<dyn Deviation>, BadMisbehaviour> {
+    fn deviation(
+        &self,
+        committee: &Committee,
+        tuning: Tuning,
+    ) -> Result<Box<dyn Deviation>, BadMisbehaviour> {
         Ok(match self {
             Misbehaviour::Silent => Box::new(Silent),
             Misbehaviour::Equivocate => Box::new(offences::Equivocate),
@@ -158,6 +166,17 @@ impl Misbehaviour {
             Misbehaviour::ForgeRead => Box::new(lies::ForgeRead),
             Misbehaviour::WithholdRelay => Box::new(omissions::WithholdRelay),
             Misbehaviour::Arbitrary => Box::new(arbitrary::Arbitrary::default()),
+            Misbehaviour::Delay(delay) => Box::new(delays::Delay::new(*delay)),
+            Misbehaviour::LastMoment => Box::new(last_moment::LastMoment::new(tuning)),
+            Misbehaviour::MasterOnly => Box::new(omissions::MasterOnly),
+            Misbehaviour::Bursts => Box::new(delays::Bursts::new(tuning)),
+            Misbehaviour::ComeAndGo => Box::new(nuisances::ComeAndGo),
+            Misbehaviour::Flood { victim, period } => {
+                Box::new(nuisances::Flood::new(named(committee, victim)?, *period))
+            }
+            Misbehaviour::Untimed { bits_per_second: rate } => {
+                Box::new(omissions::Untimed(omissions::Slow::new(*rate)))
+            }
         })
     }
 }

@@ -38,6 +38,22 @@ impl Deviation for WithholdRelay {
     }
 }
 
+/// Sequences promptly with the auditors, and not at all with the other players.
+pub struct MasterOnly;
+
+impl Deviation for MasterOnly {
+    fn send(&mut self, context: &NodeContext, outgoing: Outgoing, network: &mut dyn Network) {
+        let is_for_player = context.committee.player_of(outgoing.to).is_some();
+        match outgoing.message {
+            // It still takes what it needs from them.
+            Message::Sequencing(_, Sequencing::Want(_) | Sequencing::Forward(_)) => {}
+            Message::Sequencing(..) if is_for_player => return,
+            _ => {}
+        }
+        outgoing.send(network);
+    }
+}
+
 /// Acts as if one player's messages never came, by whatever way, and tells the master so.
 pub struct Frame(pub PlayerId);
 
@@ -104,5 +120,33 @@ impl Deviation for Slow {
 
     fn backlog(&self, to: Peer) -> usize {
         self.held.bytes_for(to)
+    }
+}
+
+/// A [`Slow`] player that sends the master no copies to time.
+pub struct Untimed(pub Slow);
+
+impl Deviation for Untimed {
+    fn send(&mut self, context: &NodeContext, outgoing: Outgoing, network: &mut dyn Network) {
+        // A body that is demanded comes with its header.
+        let is_copy = matches!(
+            outgoing.message,
+            Message::Sequencing(_, Sequencing::Sending(_) | Sequencing::Body { header: None, .. })
+        );
+        if !is_copy || context.committee.auditor_of(outgoing.to).is_none() {
+            self.0.send(context, outgoing, network);
+        }
+    }
+
+    fn advance(&mut self, context: &NodeContext, network: &mut dyn Network) {
+        self.0.advance(context, network);
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.0.deadline()
+    }
+
+    fn backlog(&self, to: Peer) -> usize {
+        self.0.backlog(to)
     }
 }

@@ -8,8 +8,9 @@ use super::{AuditorMisbehaviour, BadMisbehaviour, Misbehaviour};
 use crate::auditor::agreement::Agreement;
 use crate::auditor::agreement::message::{self, News};
 use crate::lab::fixture;
+use crate::service::{Accounts, Debt, Tuning};
 use crate::types::wire::{
-    Answer, Demand, DiskHealth, Echo, Message, Oversight, Report, Sequencing,
+    Answer, Demand, DiskHealth, Echo, Message, Oversight, Query, Report, Sequencing,
 };
 use crate::types::{
     AuditorId, Batch, CommitRule, Committee, Epoch, Event, Evidence, Header, Lane, Network, Owed,
@@ -17,6 +18,11 @@ use crate::types::{
 };
 
 const DELTA: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_millis(200);
+
+fn tuning() -> Tuning {
+    Tuning { delta: DELTA, patience: Some(PATIENCE), ..Tuning::default() }
+}
 
 #[derive(Default)]
 struct Wiretap(Vec<(Peer, Message)>);
@@ -54,7 +60,8 @@ fn batch() -> Batch {
 impl Rig {
     fn player(kind: &str) -> Rig {
         let committee = fixture::committee(4, 1, CommitRule::TwoRound, 4);
-        let deviation = kind.parse::<Misbehaviour>().unwrap().deviation(&committee).unwrap();
+        let deviation =
+            kind.parse::<Misbehaviour>().unwrap().deviation(&committee, tuning()).unwrap();
         let interceptor =
             Interceptor::new(deviation, &committee, &fixture::player_key(PlayerId(0)));
         Rig { committee, interceptor, wire: Wiretap::default(), now: Time::ZERO }
@@ -121,6 +128,22 @@ impl Rig {
         Message::Oversight(0, Oversight::Demand(demand))
     }
 
+    fn echo(&self) -> Message {
+        let (committed, epoch) = (self.committee.base, Epoch(0));
+        let calm = Report {
+            committed,
+            proposed: epoch,
+            voted: epoch,
+            listed: true,
+            stalled: false,
+            detoured: false,
+            slow: vec![],
+        };
+        let disk = DiskHealth::Prompt;
+        let echo = Echo { sent: self.now, report: calm, awaited: vec![], disk, leave: None };
+        Message::Oversight(0, Oversight::Echo(echo.into()))
+    }
+
     /// a0's broadcast in attempt 0.
     fn broadcast(&self) -> Message {
         let mut auditors = [0, 1, 2].map(AuditorId).map(|id| {
@@ -146,7 +169,8 @@ impl Rig {
 #[test]
 fn every_name_reads_back_as_it_is_written() {
     let players = "silent equivocate false-vote withhold:p2 frame:bank_1 over-quota malformed \
-                   slow:10mbit lie-status forge-read withhold-relay";
+                   slow:10mbit lie-status forge-read withhold-relay delay:900ms last-moment \
+                   master-only bursts come-and-go flood:p1 flood:p1@50ms untimed:500kbit";
     for name in players.split(' ') {
         assert_eq!(name.parse::<Misbehaviour>().unwrap().to_string(), name);
     }
@@ -167,8 +191,12 @@ fn a_bad_name_is_told_what_it_lacks() {
     for text in ["slow", "slow:10", "slow:0mbit", "slow:-1mbit", "slow:infmbit", "slow:NaNmbit"] {
         assert_eq!(refusal(text), BadMisbehaviour::NoRate, "{text}");
     }
+    for text in ["delay", "delay:900", "delay:0s", "delay:2years", "flood:p1@0s"] {
+        assert_eq!(refusal(text), BadMisbehaviour::NoDuration, "{text}");
+    }
     assert_eq!("frame:p1".parse::<AuditorMisbehaviour>(), Err(BadMisbehaviour::NotAnAuditors));
-    let stranger = Misbehaviour::Withhold("p9".into()).deviation(&Rig::player("silent").committee);
+    let stranger =
+        Misbehaviour::Withhold("p9".into()).deviation(&Rig::player("silent").committee, tuning());
     assert_eq!(stranger.err(), Some(BadMisbehaviour::NoSuchPlayer("p9".into())));
 }
 
@@ -225,19 +253,7 @@ fn a_framer_hears_its_victim_from_nobody_and_reports_it() {
     assert!(!rig.hears(player(1), &rig.proposal(2)));
     assert!(!rig.hears(player(2), &rig.proposal(1)));
     assert!(!rig.hears(auditor(0), &rig.demand(Owed::Vote)));
-    let (committed, epoch) = (rig.committee.base, Epoch(0));
-    let calm = Report {
-        committed,
-        proposed: epoch,
-        voted: epoch,
-        listed: true,
-        stalled: false,
-        detoured: false,
-        slow: vec![],
-    };
-    let disk = DiskHealth::Prompt;
-    let echo = Echo { sent: rig.now, report: calm, awaited: vec![], disk, leave: None };
-    let sent = rig.send(auditor(0), &Message::Oversight(0, Oversight::Echo(echo.into())));
+    let sent = rig.send(auditor(0), &rig.echo());
     let [Message::Oversight(0, Oversight::Echo(echo))] = &sent[..] else { panic!() };
     assert_eq!(echo.awaited, [PlayerId(2)]);
     assert_eq!(echo.report.slow[0].check(&rig.committee).unwrap().slow, PlayerId(2));
@@ -322,4 +338,104 @@ fn an_accusers_record_is_valid_but_justifies_nothing_alone() {
         panic!()
     };
     assert!(reconfig.check(&rig.committee).is_err());
+}
+
+#[test]
+fn a_delayer_sends_everything_that_much_later() {
+    let mut rig = Rig::player("delay:900ms");
+    let messages = [rig.proposal(0), rig.echo()];
+    messages.iter().for_each(|message| assert_eq!(rig.send(auditor(0), message), []));
+    assert_eq!(rig.wait(Duration::from_millis(899)), []);
+    assert_eq!(rig.wait(Duration::from_millis(1)), messages);
+}
+
+#[test]
+fn a_last_moment_player_sends_each_thing_only_on_demand_and_just_within_patience() {
+    let mut rig = Rig::player("last-moment");
+    let header = Message::Sequencing(0, Sequencing::Header(rig.header(0)));
+    assert_eq!(rig.send(auditor(0), &rig.echo()), [rig.echo()]);
+    let steps = [(Owed::Batch, vec![]), (Owed::Batch, vec![Epoch(0)]), (Owed::Vote, vec![])];
+    let answers = steps.map(|(owed, bodies)| {
+        let Message::Oversight(_, Oversight::Demand(demand)) = rig.demand(owed) else { panic!() };
+        let demand = Message::Oversight(0, Oversight::SpanDemand { demand, bodies });
+        assert!(rig.hears(auditor(0), &demand));
+        for to in [player(1), auditor(0), auditor(1)] {
+            assert_eq!([rig.send(to, &header), rig.send(to, &rig.proposal(0))], [[], []]);
+        }
+        assert_eq!(rig.wait(PATIENCE * 8 / 10), []);
+        // Asking again does not earn it more time.
+        rig.hears(auditor(0), &demand);
+        let (has_body, header) = match &rig.wait(PATIENCE / 10)[..] {
+            [Message::Sequencing(0, Sequencing::Header(it))] => (false, it.clone()),
+            [Message::Sequencing(0, Sequencing::Body { header: Some(it), .. })] => {
+                (true, it.clone())
+            }
+            other => panic!("{other:?}"),
+        };
+        header.check(&rig.committee).unwrap();
+        (has_body, header.claims().vote == rig.voted())
+    });
+    assert_eq!(answers, [(false, false), (true, false), (false, true)]);
+}
+
+#[test]
+fn a_player_that_serves_only_the_master_sends_players_no_batch() {
+    let mut rig = Rig::player("master-only");
+    assert_eq!([player(1), auditor(0)].map(|to| rig.send(to, &rig.proposal(0)).len()), [0, 1]);
+}
+
+#[test]
+fn bursts_nearly_empty_a_real_account_but_never_quite() {
+    let (mut rig, step) = (Rig::player("bursts"), DELTA / 50);
+    let mut accounts = Accounts::new(tuning(), None).unwrap();
+    let (header, echo) = (Message::Sequencing(0, Sequencing::Header(rig.header(0))), rig.echo());
+    let (mut owed_since, mut held_for) = (None, Duration::ZERO);
+    while rig.now < Time::ZERO + 200 * DELTA {
+        rig.wait(step);
+        assert_eq!(rig.send(auditor(0), &echo).len(), 1);
+        let is_held = rig.send(player(1), &header).is_empty();
+        owed_since = is_held.then(|| owed_since.unwrap_or(rig.now));
+        held_for += step * is_held.into();
+        let debts = Vec::from_iter(owed_since.map(|at| Debt::new(PlayerId(0), at + PATIENCE)));
+        assert!(accounts.settle(rig.now, 1, &debts).is_empty());
+    }
+    assert!(held_for > 10 * DELTA, "{held_for:?}");
+}
+
+#[test]
+fn a_player_that_comes_and_goes_signs_a_request_to_leave() {
+    let mut rig = Rig::player("come-and-go");
+    let sent = rig.send(auditor(0), &rig.echo());
+    let [Message::Oversight(0, Oversight::Echo(echo))] = &sent[..] else { panic!() };
+    let key = rig.committee.member(PlayerId(0)).unwrap().key;
+    echo.leave.as_ref().unwrap().verify(&rig.committee, &key).unwrap();
+}
+
+#[test]
+fn a_flooder_keeps_asking_its_victim_for_batches_that_exist() {
+    let mut rig = Rig::player("flood:p2");
+    assert!(rig.hears(player(1), &Message::Sequencing(0, Sequencing::Header(rig.header(1)))));
+    let stored = Message::Query(Query::Bodies(vec![(Epoch(0), batch().digest().body)]));
+    for _ in 0..2 {
+        rig.now = rig.interceptor.deadline().unwrap();
+        rig.interceptor.tap(rig.now, &rig.committee, &mut rig.wire).advance();
+        assert!(rig.wire.0.iter().all(|(to, _)| *to == player(2)));
+        assert!(rig.sent().contains(&stored));
+        assert_eq!(rig.wait(Duration::ZERO), []);
+    }
+    let answer = Message::Answer(Answer::Body { epoch: Epoch(0), body: batch().body().clone() });
+    assert_eq!([2, 1].map(|from| rig.hears(player(from), &answer)), [false, true]);
+}
+
+#[test]
+fn an_untimed_player_sends_the_master_a_body_only_on_demand() {
+    let mut rig = Rig::player("untimed:8mbit");
+    let (epoch, body) = (Epoch(0), batch().body().clone());
+    let copy = Sequencing::Body { epoch, player: PlayerId(0), header: None, body };
+    let [copy, sending] = [copy, Sequencing::Sending(epoch)].map(|it| Message::Sequencing(0, it));
+    let (demanded, a0) = (rig.proposal(0), auditor(0));
+    for (to, message) in [(a0, &sending), (a0, &copy), (player(1), &copy), (a0, &demanded)] {
+        assert_eq!(rig.send(to, message), []);
+    }
+    assert_eq!(rig.wait(DELTA), [copy, demanded]);
 }

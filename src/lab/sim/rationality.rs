@@ -50,6 +50,11 @@ pub fn table(seed: u64) -> CheckResult<Vec<Payoff>> {
         Misbehaviour::LieStatus,
         Misbehaviour::ForgeRead,
         Misbehaviour::WithholdRelay,
+        Misbehaviour::LastMoment,
+        Misbehaviour::MasterOnly,
+        Misbehaviour::Bursts,
+        Misbehaviour::ComeAndGo,
+        Misbehaviour::Untimed { bits_per_second: 3_000_000 },
     ];
     let strategies = std::iter::once(None).chain(deviations.map(Some));
     strategies.map(|deviation| payoff(deviation, seed)).collect()
