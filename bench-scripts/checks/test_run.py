@@ -67,6 +67,12 @@ class Run(unittest.TestCase):
         self.assertRegex(done.stdout, r"\| One client.*\| at most 1 \|")
         self.assertNotIn("Loopback", done.stdout)
 
+    def test_an_adversary_stands_beside_a_run_without_any(self) -> None:
+        points = ["--only", "none-light", "--only", "come-and-go-light"]
+        done = self.finish("adversaries", *points)
+        self.assertRegex(done.stdout, r"(?s)\| `none` \|.*\| `come-and-go` \|.* [1-9][0-9]* \|\n")
+        self.assertNotIn("bursts", done.stdout)
+
     def test_mistakes_are_named(self) -> None:
         self.assertIn("throughput, latency", self.finish("thruput", status=2).stderr)
         self.assertIn("such as 500ms", self.finish("--duration", "3", status=2).stderr)

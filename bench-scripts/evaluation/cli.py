@@ -46,7 +46,7 @@ def parser(description: str, example: str) -> argparse.ArgumentParser:
         "experiments",
         nargs="*",
         metavar="EXPERIMENT",
-        help=f"any of {', '.join(EXPERIMENTS)} (default: all but speed)",
+        help=f"any of {', '.join(EXPERIMENTS)} (default: all but speed and adversaries)",
     )
     add("--preset", choices=PRESETS, default="full", help="how thorough to be (default: full)")
     add("--duration", type=seconds, help="of one run, after its warm-up")
@@ -88,7 +88,7 @@ def choose_jobs(
                 say(f"skipping {name} {point.name}: {reason}")
             else:
                 points.append(point)
-        repeats = plan.repeats if name in PAPER else plan.speed_repeats
+        repeats = plan.speed_repeats if name == "speed" else plan.repeats
         jobs += session.interleave(name, points, repeats)
     if not jobs:
         raise Misuse("no point is left to run: --list shows their names")
@@ -128,7 +128,7 @@ def evaluate(
         raise Failure(f"these runs failed, and the same command tries them again: {names}")
 
 
-def main(body: Callable[[], None]) -> NoReturn:
+def main(body: Callable[[], None], can_resume: bool = True) -> NoReturn:
     """Runs a program, and turns what ends it into a message and an exit status."""
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:
@@ -136,7 +136,7 @@ def main(body: Callable[[], None]) -> NoReturn:
     try:
         body()
     except KeyboardInterrupt:
-        say("interrupted: the same command resumes")
+        say("interrupted: the same command resumes" if can_resume else "interrupted")
         sys.exit(1)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

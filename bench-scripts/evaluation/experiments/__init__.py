@@ -6,6 +6,7 @@ from typing import Protocol
 from ..plan import Plan
 from ..point import Point
 from ..results import Results
+from .adversaries import Adversaries
 from .latency import Latency
 from .loss import Loss
 from .qos import Qos
@@ -31,6 +32,7 @@ EXPERIMENTS: dict[str, Callable[[Plan], Experiment]] = {
     "loss": Loss,
     "timeline": Timeline,
     "speed": Speed,
+    "adversaries": Adversaries,
 }
 
-PAPER = [name for name in EXPERIMENTS if name != "speed"]
+PAPER = [name for name in EXPERIMENTS if name not in ("speed", "adversaries")]

@@ -1,0 +1,1 @@
+"""What the other players see when one fails, and that nobody is suspended when none does."""
