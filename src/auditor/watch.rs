@@ -8,7 +8,7 @@ use crate::service::Tuning;
 use crate::types::wire::{Envelope, Hello, Mode, Oversight, Probe};
 use crate::types::{Committee, Epoch, Level, Peer, Time};
 
-/// An alert ends after this many Δ without trouble. The wait doubles when trouble comes right back.
+/// An alert ends after this many Δ without trouble. That doubles when serious trouble comes right back.
 const MIN_QUIET: u32 = 4;
 const MAX_QUIET: u32 = 64;
 
@@ -35,12 +35,14 @@ impl Watch {
         }
     }
 
-    pub fn note_trouble(&mut self, now: Time) {
+    /// Trouble `is_serious` if it shows only after a good part of Δ, so that each return of it is costly.
+    pub fn note_trouble(&mut self, now: Time, is_serious: bool) {
+        let delta = self.tuning.delta;
         if let Some(ended) = self.alert_until.filter(|until| *until <= now) {
-            let came_back = now.since(ended) < self.quiet * self.tuning.delta;
+            let came_back = is_serious && now.since(ended) < self.quiet * delta;
             self.quiet = if came_back { (2 * self.quiet).min(MAX_QUIET) } else { MIN_QUIET };
         }
-        self.alert_until = Some(now + self.quiet * self.tuning.delta);
+        self.alert_until = Some(now + self.quiet * delta);
     }
 
     pub fn is_alert(&self, now: Time) -> bool {

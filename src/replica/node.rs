@@ -333,7 +333,8 @@ impl Replica {
     ) -> Result<(), Error> {
         let (number, unfinished) = (self.committee().number, self.history.tip().next);
         if let Some(hello) = Hello::within(&message) {
-            return Ok(self.answer(from, |_| hello.wants_reply.then(|| Hello::own(false))));
+            self.answer(from, |_| hello.wants_reply.then(|| Hello::own(false)));
+            return Ok(());
         }
         match (message, from) {
             (Message::Query(query), _) => self.readers.ask(from, query),

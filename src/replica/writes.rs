@@ -42,8 +42,8 @@ pub struct Writes {
     loose_bytes: usize,
     settle_at: Option<Time>,
     tuning: Tuning,
-    /// When the last sync ended, and whether it was prompt. None has been until one has shown it.
-    last_sync: (Time, bool),
+    /// Whether the last sync was prompt. After a start, one must first show that.
+    was_prompt: bool,
     /// Since when the sync under way has been seen to be slow.
     slow_since: Option<Time>,
 }
@@ -58,7 +58,7 @@ impl Writes {
             loose_bytes: 0,
             settle_at: None,
             tuning,
-            last_sync: (Time::ZERO, false),
+            was_prompt: false,
             slow_since: None,
         }
     }
@@ -102,7 +102,7 @@ impl Writes {
         ticket: u64,
         current: u64,
     ) -> impl Iterator<Item = Held> + use<> {
-        (self.last_sync, self.slow_since) = ((now, !self.is_slow(now)), None);
+        (self.was_prompt, self.slow_since) = (!self.is_slow(now), None);
         let done = self.gate.release(ticket);
         self.synced_configuration =
             done.last().map_or(self.synced_configuration, |it| it.configuration);
@@ -144,16 +144,16 @@ impl Writes {
             Some(since) if now.since(since) >= delta / 2 && self.sync_time(now) >= delta => {
                 DiskHealth::Hung
             }
-            None if self.last_sync.1 => DiskHealth::Prompt,
+            None if self.was_prompt => DiskHealth::Prompt,
             _ => DiskHealth::Slow,
         }
     }
 
-    /// Whether the sync at the disk has taken longer than patience, beside the time for its bytes.
+    /// Whether the oldest sync has taken longer than patience, beside the time for its bytes.
     fn is_slow(&self, now: Time) -> bool {
         self.gate.waiting().next().is_some_and(|sync| {
             let allowed = self.tuning.prompt_time() + self.tuning.wire_time(sync.bytes);
-            now.since(sync.asked_at.max(self.last_sync.0)) >= allowed.min(self.tuning.delta)
+            now.since(sync.asked_at) >= allowed.min(self.tuning.delta)
         })
     }
 

@@ -1,11 +1,11 @@
 //! One account for each player: the time that it may still hold the ledger up, and how long it waits
-//! for its seat after a suspension.
+//! for its seat or its share after it has lost them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::tuning::Tuning;
-use crate::types::{Change, LostState, PlayerId, Time, encode};
+use crate::types::{Change, Configuration, LostState, PlayerId, Time, encode};
 
 /// The accounts of f members together refill at one part in this many of the time.
 const REFILL_DIVISOR: u32 = 20;
@@ -34,14 +34,14 @@ impl Debt {
 #[derive(Clone, Copy, Default)]
 struct Account {
     drawn: Duration,
-    /// The suspensions, rejoins and convictions that are not forgotten, and the time since the last.
+    /// The changes that it caused and that are not forgotten, and the time since the last.
     repeats: u32,
     calm: Duration,
 }
 
 /// One auditor's accounts. They outlive configurations, and are saved so as to outlive its process.
 ///
-/// An account holds Δ, or nothing if patience is off. Only the passing of time refills it.
+/// An account holds Δ, or nothing if patience is off. Only time, or the loss of some share, refills it.
 pub struct Accounts {
     tuning: Tuning,
     accounts: BTreeMap<PlayerId, Account>,
@@ -90,16 +90,28 @@ impl Accounts {
         unpaid
     }
 
-    /// Counts a change that a player could cause again and again, since each pauses everyone.
-    pub fn note(&mut self, change: &Change) {
-        let player = match *change {
-            Change::Rejoined(player) | Change::Convicted(player, _) => Some(player),
-            _ => change.suspends(),
-        };
-        if let Some(account) = player.map(|player| self.accounts.entry(player).or_default()) {
-            (account.repeats, account.calm) = (account.repeats.saturating_add(1), Duration::ZERO);
-            self.unsaved = self.tuning.delta;
+    /// Counts the changes in `next` that a player could cause again and again, since each pauses
+    /// everyone. A smaller share also pays off the account: the bodies of the larger one are still on
+    /// the member's links, and hold up its next.
+    pub fn note(&mut self, previous: &Configuration, next: &Configuration) {
+        for change in &next.changes {
+            match *change {
+                Change::Paced { player, pace }
+                    if previous.player(player).is_some_and(|it| pace < it.pace) =>
+                {
+                    self.repeat(player).drawn = Duration::ZERO;
+                }
+                Change::Rejoined(player) | Change::Convicted(player, _) => _ = self.repeat(player),
+                _ => _ = change.suspends().map(|player| self.repeat(player)),
+            }
         }
+    }
+
+    fn repeat(&mut self, player: PlayerId) -> &mut Account {
+        self.unsaved = self.tuning.delta;
+        let account = self.accounts.entry(player).or_default();
+        (account.repeats, account.calm) = (account.repeats.saturating_add(1), Duration::ZERO);
+        account
     }
 
     /// For how long the player must be prompt before it is seated.
@@ -135,7 +147,6 @@ impl Account {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::types::Cause;
 
     const P0: PlayerId = PlayerId(0);
 
@@ -173,7 +184,7 @@ mod tests {
     fn the_wait_doubles_from_patience_to_64_delta_and_is_forgotten() {
         let mut accounts = Accounts::new(Tuning::default(), None).unwrap();
         let waits = [0; 12].map(|_| {
-            accounts.note(&Change::Unseated { player: P0, cause: Cause::Left });
+            accounts.repeat(P0);
             accounts.remaining_wait(P0).as_millis()
         });
         assert_eq!((&waits[..3], &waits[9..]), (&[250, 500, 1_000][..], &[128_000; 3][..]));

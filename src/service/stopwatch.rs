@@ -37,7 +37,7 @@ pub struct Stopwatch {
 #[derive(Clone, Copy, PartialEq)]
 enum Progress {
     Announced,
-    /// Empty, or signed before the member can have known of the timing.
+    /// Empty, or signed before the member can have known of the timing. It is no sample if it comes.
     Exempt,
     Owed(BatchDigest),
     Copied(BatchDigest),
@@ -60,26 +60,28 @@ impl Stopwatch {
 
     /// The member says that a body has started on its way. Its header has to wait for the disk.
     pub fn note_sending(&mut self, now: Time, epoch: Epoch) {
-        self.entry(now, epoch);
+        self.entry(now, epoch, Progress::Announced);
     }
 
     /// Takes a signed digest, from whomever. `must_copy` is false for a release that may decline.
     pub fn note_digest(&mut self, now: Time, epoch: Epoch, digest: BatchDigest, must_copy: bool) {
         let is_owed = must_copy && now >= self.owed_from && !digest.is_empty();
-        let (_, progress) = self.entry(now, epoch);
-        match *progress {
-            Progress::Copied(copy) if copy == digest => {}
-            Progress::Exempt | Progress::Owed(_) => {}
-            _ if is_owed => {
-                *progress = Progress::Owed(digest);
-                self.oldest_owed.get_or_insert((epoch, now));
-            }
-            _ => *progress = Progress::Exempt,
+        let first = if is_owed { Progress::Announced } else { Progress::Exempt };
+        let (_, progress) = self.entry(now, epoch, first);
+        let is_missing = match *progress {
+            Progress::Announced => true,
+            Progress::Copied(copy) => copy != digest,
+            Progress::Exempt | Progress::Owed(_) => false,
+        };
+        if is_owed && is_missing {
+            *progress = Progress::Owed(digest);
+            self.oldest_owed.get_or_insert((epoch, now));
         }
     }
 
     pub fn note_copy(&mut self, now: Time, epoch: Epoch, digest: BatchDigest) {
-        let (announced, progress) = self.entry(now, epoch);
+        let (announced, progress) = self.entry(now, epoch, Progress::Announced);
+        let is_timed = *progress != Progress::Exempt;
         match *progress {
             Progress::Copied(_) => return,
             Progress::Owed(signed) if signed != digest => return,
@@ -87,7 +89,7 @@ impl Stopwatch {
         }
         let took = now.since((*announced).max(self.last_end));
         (self.last_end, self.busy) = (now, self.busy + took);
-        if self.is_sample(digest) {
+        if is_timed && self.is_sample(digest) {
             self.samples += 1;
             self.sampled_time += took;
             self.sampled_bytes += digest.max_body_bytes();
@@ -148,12 +150,12 @@ impl Stopwatch {
         digest.count >= self.quota.transactions.div_ceil(2) || digest.bytes >= self.quota.bytes / 2
     }
 
-    fn entry(&mut self, now: Time, epoch: Epoch) -> &mut (Time, Progress) {
+    fn entry(&mut self, now: Time, epoch: Epoch, first: Progress) -> &mut (Time, Progress) {
         if self.batches.len() >= MAX_EPOCHS {
             let oldest = self.oldest_owed.map(|(epoch, _)| epoch);
             let spare = self.batches.keys().copied().find(|it| Some(*it) != oldest);
             spare.and_then(|spare| self.batches.remove(&spare));
         }
-        self.batches.entry(epoch).or_insert((now, Progress::Announced))
+        self.batches.entry(epoch).or_insert((now, first))
     }
 }

@@ -77,7 +77,7 @@ impl ConfigurationState {
 
     /// Moves on to the successor, and gives back the reconfiguration that led to it.
     pub fn enter(&mut self, now: Time, next: Committee) -> Option<Reconfiguration> {
-        next.changes.iter().for_each(|change| self.accounts.note(change));
+        self.accounts.note(&self.committee, &next);
         self.presence.enter(now, next.clone());
         self.timing.enter(next.clone());
         let overdue = self.debts.drain(..).filter(|debt| Some(debt.due) < self.grounds_since);
@@ -88,7 +88,7 @@ impl ConfigurationState {
         self.detector = Detector::new(next.clone());
         self.searches = Searches::new(now, next.n(), self.identity.tuning, in_arrears.clone());
         if !in_arrears.is_empty() {
-            self.watch.note_trouble(now);
+            self.watch.note_trouble(now, false);
             self.searches.start(now, next.base.next);
         }
         self.pool = EvidencePool::new(next.clone());
@@ -152,14 +152,14 @@ impl ConfigurationState {
             known == Some(it) || key.is_ok_and(|key| it.verify(committee, &key).is_ok())
         };
         echo.leave = echo.leave.filter(|it| key.is_err() || is_request(it));
-        let (complains, detoured, committed) =
-            (is_complaint(&echo), echo.report.detoured, echo.report.committed.next);
+        let (complains, committed) = (is_complaint(&echo), echo.report.committed.next);
+        let is_serious = echo.report.stalled || echo.report.detoured;
         self.presence.note_echo(now, peer, theirs, echo);
         if theirs != committee.number || key.is_err() || self.is_closing() {
             return Ok(());
         }
-        if complains || detoured {
-            self.watch.note_trouble(now);
+        if complains || is_serious {
+            self.watch.note_trouble(now, is_serious);
         }
         match self.detector.commit().filter(|commit| commit.tip.next > committed) {
             _ if !self.watch.is_alert(now) => {}
@@ -203,7 +203,9 @@ impl ConfigurationState {
                 }
             }
             (Oversight::Agreement { body }, _, Some(auditor)) => {
+                let quick = self.quick_attempts(now);
                 if let Some(reconfiguration) = &mut self.reconfiguration {
+                    reconfiguration.agreement.set_quick(quick);
                     reconfiguration.agreement.handle(process_time, auditor, body)?;
                 }
             }
@@ -318,14 +320,15 @@ impl ConfigurationState {
         self.debts.extend(copies);
         // Once someone has cheated, a follower may be unable to give the vote that is demanded.
         self.debts.retain(|_| !self.pool.has_evidence());
-        if !self.searches.debtors(now, tuning.prompt_time()).is_empty() {
-            self.watch.note_trouble(now);
+        if self.debts.iter().any(|debt| debt.due < now) {
+            self.watch.note_trouble(now, false);
         }
     }
 
     /// Signs what this auditor sees for itself, and takes back what it no longer does.
     fn judge(&mut self, now: Time, is_period_over: bool, network: &mut dyn Network) {
         let mut verdicts = self.timing.finish(now);
+        verdicts.retain(|(player, verdict)| !self.is_early_restoration(*player, verdict));
         for debt in self.accounts.settle(now, self.committee.f, &self.debts) {
             match self.smaller_share(&debt) {
                 Some(verdict) => verdicts.push((debt.player, verdict)),

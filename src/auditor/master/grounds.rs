@@ -76,11 +76,12 @@ impl ConfigurationState {
         self.reconfiguration = Some(reconfiguration);
     }
 
-    /// None if patience is off, or too few auditors run a release that makes quick attempts.
-    fn quick_attempts(&self, now: Time) -> Option<Quick> {
+    /// None if patience is off, or the auditors that answer and know quick attempts are no quorum.
+    pub(super) fn quick_attempts(&self, now: Time) -> Option<Quick> {
         self.identity.tuning.patience?;
         let others = || self.identity.others(&self.committee);
         let new = others().filter(|peer| self.presence.level(*peer) >= Level::TWO);
+        let new = new.filter(|peer| !self.presence.is_away(now, *peer));
         let mut round_trips: Vec<_> = new.map(|peer| self.presence.round_trip(peer)).collect();
         round_trips.sort_unstable();
         // The farthest of the nearest quorum, so that posing as distant lengthens nothing.

@@ -86,6 +86,13 @@ impl ConfigurationState {
         (pace > 0).then_some(Verdict::Pace { pace, reports })
     }
 
+    /// A share comes back only after the wait, as a seat does.
+    pub(super) fn is_early_restoration(&self, player: PlayerId, verdict: &Verdict) -> bool {
+        let present = self.committee.member(player).map_or(0, |member| member.pace);
+        matches!(verdict, Verdict::Pace { pace, .. } if *pace > present)
+            && !self.accounts.remaining_wait(player).is_zero()
+    }
+
     /// Whether a finding still holds, so that none can be kept and used later.
     pub(super) fn is_current(&self, now: Time, finding: &Finding) -> bool {
         match finding {

@@ -7,7 +7,7 @@ use super::checker::{CheckResult, Rule};
 use super::cluster::{Cluster, Settlement, Tracer};
 use super::scenario::Scenario;
 use super::world::Transport;
-use crate::types::{Change, Time};
+use crate::types::{Cause, Change, Time};
 
 /// How often each thing of note happened, by name.
 pub type Counts = BTreeMap<&'static str, u64>;
@@ -70,6 +70,19 @@ fn counts(cluster: &Cluster, waiting: bool) -> Counts {
         ("orders", history.newest().last_order),
         ("expulsions", changes(|it| matches!(it, Change::Expelled(_)))),
         ("suspensions", changes(|it| it.suspends().is_some())),
+        (
+            "suspensions_on_request",
+            changes(|it| matches!(it, Change::Unseated { cause: Cause::Left, .. })),
+        ),
+        (
+            "suspensions_for_absence",
+            changes(|it| matches!(it, Change::Unseated { cause: Cause::Absent, .. })),
+        ),
+        (
+            "suspensions_for_lateness",
+            changes(|it| matches!(it, Change::Unseated { cause: Cause::Late, .. })),
+        ),
+        ("upgrades", changes(|it| matches!(it, Change::LevelRaised(_)))),
         ("seatings", changes(|it| matches!(it, Change::Seated(_)))),
         ("rejoins", changes(|it| matches!(it, Change::Rejoined(_)))),
         ("pace_changes", changes(|it| matches!(it, Change::Paced { .. }))),

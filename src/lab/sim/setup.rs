@@ -126,6 +126,11 @@ impl Setup {
         self.auditor_host(AuditorId(0))..self.auditor_host(AuditorId(self.auditors))
     }
 
+    /// The most that a message and the sync before it take while nothing is wrong, with jitter.
+    pub fn longest_delay(&self) -> Duration {
+        self.delay.mul_f32(1.5 * (1.0 + self.spread)) + self.sync_time
+    }
+
     pub fn is_correct(&self, player: PlayerId) -> bool {
         !self.byzantine.contains_key(&player)
     }
@@ -163,14 +168,18 @@ pub fn quota(transactions: u32) -> Quota {
 impl fmt::Display for Setup {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Setup { n, f, observers, rule, window, quotas, auditors, t, delay, .. } = self;
-        let Tuning { pattern, delta, .. } = self.tuning;
+        let Tuning { pattern, delta, patience, .. } = self.tuning;
         writeln!(
             out,
             "n={n} f={f} observers={observers} {rule:?} {pattern:?} W={window} quotas={quotas:?}"
         )?;
         let threshold = if self.trusts_delta { " with t+1 signatures" } else { "" };
         let bound = if self.timely { "holds" } else { "is violated" };
-        writeln!(out, "auditors={auditors} t={t}{threshold}; Δ={delta:?} {bound}")?;
+        writeln!(
+            out,
+            "auditors={auditors} t={t}{threshold}; level {}; Δ={delta:?} {bound}; patience {patience:?}",
+            self.level
+        )?;
         write!(out, "{:?}, delay {delay:?}, syncs up to {:?}", self.transport, self.sync_time)?;
         for (player, deviation) in &self.byzantine {
             match deviation {

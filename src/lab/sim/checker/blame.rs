@@ -1,4 +1,4 @@
-//! Whom the master may blame.
+//! Whom the master may blame, or go on without.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -7,14 +7,30 @@ use super::rules::{CheckResult, Rule};
 use crate::lab::sim::setup::Setup;
 use crate::types::{Change, Committee, FULL_PACE, PlayerId, Time};
 
-/// A player that is back needs to link up and catch up before it is a follower again.
+/// A player that is back needs to link up and catch up before it is a follower again, and a record
+/// of its fault stays current for Δ.
 const RECOVERY_DELTAS: u32 = 3;
+/// A timing that saw the fault may end this much later.
+const TIMING_DELTAS: u32 = 3;
+
+/// How a player fails through no fault of the protocol's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    /// It has crashed, stopped or been cut off.
+    #[default]
+    Outage,
+    /// It may answer the master, and still hold the others up.
+    Slowness,
+}
 
 /// The faults that have hit one player.
 #[derive(Default)]
 struct Faults {
     /// How many faults single the player out now.
     ongoing: u32,
+    /// The worst of the faults since the player was last a follower, and when the first began.
+    worst: Fault,
+    began: Time,
     ended: Option<Time>,
     awaits_rejoin: bool,
 }
@@ -22,29 +38,31 @@ struct Faults {
 /// Knows who is byzantine and whom a fault has singled out, and so whom a configuration may punish.
 pub struct Blame {
     timely: bool,
-    recovery: Duration,
+    delta: Duration,
     byzantine: BTreeSet<PlayerId>,
     faults: BTreeMap<PlayerId, Faults>,
     paces: BTreeMap<PlayerId, u8>,
-    /// When the newest configuration appeared. No record in it can be older.
-    since: Time,
+    /// When a correct auditor began to close the newest configuration.
+    closing_since: Option<Time>,
 }
 
 impl Blame {
     pub fn new(setup: &Setup) -> Blame {
         Blame {
             timely: setup.timely,
-            recovery: setup.tuning.delta * RECOVERY_DELTAS,
+            delta: setup.tuning.delta,
             byzantine: setup.byzantine.keys().copied().collect(),
             faults: BTreeMap::new(),
             paces: BTreeMap::new(),
-            since: Time::ZERO,
+            closing_since: None,
         }
     }
 
-    /// The player has crashed, or been cut off or slowed, through no fault of the protocol's.
-    pub fn fault_begins(&mut self, player: PlayerId) {
-        self.faults.entry(player).or_default().ongoing += 1;
+    pub fn fault_begins(&mut self, now: Time, player: PlayerId, fault: Fault) {
+        let (worst, began) = self.fault(now, player).unwrap_or((fault, now));
+        let faults = self.faults.entry(player).or_default();
+        (faults.ongoing, faults.worst, faults.began) =
+            (faults.ongoing + 1, worst.max(fault), began);
     }
 
     pub fn fault_ends(&mut self, now: Time, player: PlayerId) {
@@ -58,42 +76,60 @@ impl Blame {
         self.faults.entry(player).or_default().awaits_rejoin = true;
     }
 
-    /// Checks the changes that a new configuration makes.
+    pub fn closing_begins(&mut self, now: Time) {
+        self.closing_since.get_or_insert(now);
+    }
+
+    /// The fault that the player has had since shortly before `at`, and when it began.
+    pub fn fault(&self, at: Time, player: PlayerId) -> Option<(Fault, Time)> {
+        let faults = self.faults.get(&player)?;
+        let is_recent =
+            faults.ended.is_some_and(|ended| ended + RECOVERY_DELTAS * self.delta >= at);
+        (faults.ongoing > 0 || faults.awaits_rejoin || is_recent)
+            .then_some((faults.worst, faults.began))
+    }
+
+    /// Checks the changes that a new configuration makes. A fault excuses only a closing that began
+    /// soon after it.
     pub fn judge(&mut self, now: Time, committee: &Committee) -> CheckResult {
+        let decided = self.closing_since.take().unwrap_or(now);
         for change in &committee.changes {
-            let wronged = match *change {
+            let (rule, wronged) = match *change {
                 Change::Convicted(player, _) | Change::Expelled(player) => {
-                    !self.byzantine.contains(&player)
+                    (Rule::NoFalseBlame, !self.byzantine.contains(&player))
                 }
-                Change::Suspended { player, .. } | Change::Unseated { player, .. } => {
-                    self.is_protected(player)
+                Change::Suspended { player, .. } => {
+                    (Rule::NoFalseBlame, self.is_protected(decided, player))
+                }
+                Change::Unseated { player, .. } => {
+                    (Rule::KeepsSeat, self.is_protected(decided, player))
                 }
                 Change::Paced { player, pace } => {
                     let before = self.paces.insert(player, pace).unwrap_or(FULL_PACE);
-                    pace < before && self.is_protected(player)
+                    let timed = decided - TIMING_DELTAS * self.delta;
+                    (Rule::KeepsSeat, pace < before && self.is_protected(timed, player))
                 }
                 Change::Rejoined(player) | Change::KeyChanged(player) => {
-                    let faults = self.faults.entry(player).or_default();
-                    faults.awaits_rejoin &= *change != Change::Rejoined(player);
-                    faults.ended = Some(now);
-                    false
+                    let is_rejoin = *change == Change::Rejoined(player);
+                    self.fault_begins(
+                        now,
+                        player,
+                        if is_rejoin { Fault::Outage } else { Fault::Slowness },
+                    );
+                    self.fault_ends(now, player);
+                    self.faults.entry(player).or_default().awaits_rejoin &= !is_rejoin;
+                    continue;
                 }
-                _ => false,
+                _ => continue,
             };
-            Rule::NoFalseBlame.demands(!wronged, || {
+            rule.demands(!wronged, || {
                 format!("in configuration {}, {}", committee.number, committee.explain(change))
             })?;
         }
-        self.since = now;
         Ok(())
     }
 
-    fn is_protected(&self, player: PlayerId) -> bool {
-        let is_faulty = self.faults.get(&player).is_some_and(|faults| {
-            faults.ongoing > 0
-                || faults.awaits_rejoin
-                || faults.ended.is_some_and(|at| at + self.recovery >= self.since)
-        });
-        self.timely && !is_faulty && !self.byzantine.contains(&player)
+    fn is_protected(&self, at: Time, player: PlayerId) -> bool {
+        self.timely && self.fault(at, player).is_none() && !self.byzantine.contains(&player)
     }
 }

@@ -2,11 +2,13 @@
 //! acknowledge.
 //!
 //! Read `rules` first. `history` checks the ledger, `signed` each correct player's signatures, `blame`
-//! the master's decisions, and `durability` that syncs come before sends.
+//! the master's decisions, `pauses` how long the ledger stands still, and `durability`
+//! that syncs come before sends.
 
 mod blame;
 pub mod durability;
 mod history;
+mod pauses;
 mod rules;
 mod signed;
 #[cfg(test)]
@@ -14,8 +16,9 @@ mod tests;
 
 use std::collections::BTreeMap;
 
-pub use blame::Blame;
+pub use blame::{Blame, Fault};
 pub use history::{Entry, History};
+pub use pauses::{Pauses, Trouble};
 pub use rules::{CheckResult, Rule, Violation};
 use signed::SignedLog;
 
@@ -29,6 +32,7 @@ use crate::types::{Attestation, NewConfiguration, PlayerId, Seal, Time};
 pub struct Checker {
     pub history: History,
     pub blame: Blame,
+    pub pauses: Pauses,
     /// By configuration and correct player.
     signed: BTreeMap<(u64, PlayerId), SignedLog>,
 }
@@ -37,7 +41,12 @@ impl Checker {
     pub fn new(setup: &Setup) -> Checker {
         let correct = setup.players().filter(|player| setup.is_correct(*player));
         let history = History::new(setup.genesis(), correct.collect());
-        Checker { history, blame: Blame::new(setup), signed: BTreeMap::new() }
+        Checker {
+            history,
+            blame: Blame::new(setup),
+            pauses: Pauses::new(setup),
+            signed: BTreeMap::new(),
+        }
     }
 
     /// A replica of `player` asked its storage for this.

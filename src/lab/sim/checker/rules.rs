@@ -20,8 +20,16 @@ pub enum Rule {
     NoContradiction,
     /// Nothing signed leaves a correct node before what it vouches for is synced.
     SyncBeforeSend,
-    /// No correct player is expelled, nor, while Δ holds for it, suspended or slowed.
+    /// No correct player is expelled, nor, while Δ holds for it, recorded as silent.
     NoFalseBlame,
+    /// A prompt follower keeps its seat and its share, whatever others do.
+    KeepsSeat,
+    /// A crash or a planned stop pauses the others for about (t+1)·P.
+    BriefPause,
+    /// Byzantine and slow members hold commits up beyond a few P for only a small part of the time.
+    SmallHoldUp,
+    /// A player that is prompt again gets back its seat and its whole share.
+    Return,
     /// A correct node halts only when the ledger has removed it, or replaced its key or disk.
     NoFalseHalt,
     /// A node starts from whatever a crash leaves, and forgets nothing that was synced.

@@ -1,10 +1,14 @@
 //! Each rule must be able to fail.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::*;
 use crate::lab::fixture;
-use crate::types::{Batch, Block, Committee, Epoch, Position, SignedConfiguration, Step, Tip};
+use crate::types::{
+    Batch, Block, Cause, Change, Committee, Configuration, Epoch, Position, SignedConfiguration,
+    Step, Tip,
+};
 
 const P0: PlayerId = PlayerId(0);
 const P3: PlayerId = PlayerId(3);
@@ -61,7 +65,7 @@ fn a_closing_below_a_commit_is_a_fork_whichever_comes_first() {
         assert_eq!(broken(close(checker, committee, committee.base, P3)), Rule::OneOrder);
     });
     checked(|checker, committee| {
-        checker.blame.fault_begins(P3);
+        checker.blame.fault_begins(Time::ZERO, P3, Fault::Outage);
         close(checker, committee, committee.base, P3).unwrap();
         assert_eq!(broken(commit(checker, committee.base, 0, b"a")), Rule::OneOrder);
     });
@@ -70,7 +74,7 @@ fn a_closing_below_a_commit_is_a_fork_whichever_comes_first() {
 #[test]
 fn a_second_successor_is_noticed_unless_the_master_did_not_sign_it() {
     checked(|checker, committee| {
-        checker.blame.fault_begins(P3);
+        checker.blame.fault_begins(Time::ZERO, P3, Fault::Outage);
         close(checker, committee, committee.base, P3).unwrap();
         let other = fixture::successor(committee, fixture::closing(committee, committee.base, P0));
         let signed = SignedConfiguration { endorsements: vec![], ..other.signed.clone() };
@@ -136,4 +140,47 @@ fn suspending_a_follower_is_false_blame() {
     checked(|checker, committee| {
         assert_eq!(broken(close(checker, committee, committee.base, P3)), Rule::NoFalseBlame);
     });
+}
+
+fn at(millis: u64) -> Time {
+    Time::ZERO + Duration::from_millis(millis)
+}
+
+#[test]
+fn a_fault_excuses_only_a_closing_that_begins_soon_after_it() {
+    let unseated = Change::Unseated { player: P3, cause: Cause::Absent };
+    for change in [unseated, Change::Paced { player: P3, pace: 8 }] {
+        for (closing, verdict) in [(2_000, Ok(())), (9_000, Err(Rule::KeepsSeat))] {
+            checked(|checker, committee| {
+                checker.blame.fault_begins(at(0), P3, Fault::Outage);
+                checker.blame.fault_ends(at(100), P3);
+                checker.blame.closing_begins(at(closing));
+                let next =
+                    Configuration { changes: vec![change], ..Configuration::clone(committee) };
+                let judged = checker.blame.judge(at(60_000), &Committee::new(next).unwrap());
+                assert_eq!(judged.map_err(|it| it.rule), verdict);
+            });
+        }
+    }
+}
+
+/// Looks every 100 ms for a minute, at a ledger that commits once in each `gap`.
+fn pauses_of(gap: u64, trouble: Trouble) -> Result<(), Rule> {
+    let setup = Setup::new(4, 1);
+    let (mut pauses, committee) = (Pauses::new(&setup), setup.genesis());
+    let mut looks = (0..600).map(|look| look * 100);
+    let looked =
+        looks.try_for_each(|now| pauses.look(at(now), Epoch(now / gap), &committee, Some(trouble)));
+    looked.map_err(|violation| violation.rule)
+}
+
+#[test]
+fn a_long_pause_for_a_crash_and_a_steady_hold_up_are_noticed() {
+    let crash = Trouble { outages: 1, ..Trouble::default() };
+    assert_eq!((pauses_of(300, crash), pauses_of(600, crash)), (Ok(()), Err(Rule::BriefPause)));
+    let laggard = Trouble { laggards: 1, ..Trouble::default() };
+    assert_eq!(
+        (pauses_of(2_200, laggard), pauses_of(3_000, laggard)),
+        (Ok(()), Err(Rule::SmallHoldUp))
+    );
 }

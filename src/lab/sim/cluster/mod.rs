@@ -2,7 +2,7 @@
 //!
 //! Read [`Cluster`] first. `hosts` lays out the machines and starts a `process` on each: a `replica`
 //! with its store, an auditor, or a `client`. After every step, `monitor` shows the checker what the
-//! node did, and keeps the `stats`. `durability` and `progress` are the checks that need a `view` of
+//! node did, and keeps the `stats`. `durability`, `progress` and `trouble` are the checks that need a `view` of
 //! the nodes themselves.
 
 mod client;
@@ -13,8 +13,10 @@ mod process;
 mod progress;
 mod replica;
 mod stats;
+mod trouble;
 mod view;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
@@ -24,19 +26,23 @@ use hosts::Hosts;
 use monitor::Monitor;
 pub use process::Process;
 pub use progress::Settlement;
+use replica::ReplicaProcess;
 use stats::Stats;
+use trouble::Surroundings;
 pub use view::Tracer;
 use view::View;
 
-use super::checker::{CheckResult, Checker, Rule};
+use super::checker::{CheckResult, Checker, Fault, Rule};
 use super::setup::{Setup, authority_key, second_key};
 use super::world::{Host, HostKey, World};
+use crate::replica::Departure;
+use crate::runtime::ServerNode;
 use crate::types::wire::{Message, Request};
 use crate::types::{Order, OrderKind, Parcel, PlayerId, Signed, Time};
 
 /// Far more than any run that gets anywhere takes.
 const MAX_STEPS_PER_DELTA: u64 = 1_000_000;
-/// How long a healed cluster gets. It covers the back-off before a suspended player is readmitted.
+/// How long a healed cluster gets. It covers the wait for a seat, and the reviews of a share.
 const PATIENCE_DELTAS: u32 = 600;
 /// How long a ledger that may wait is watched all the same.
 const WAITING_DELTAS: u32 = 15;
@@ -53,6 +59,11 @@ pub struct Cluster {
     pub stats: Stats,
     pub authority: Host,
     pub hosts: Hosts,
+    pub surroundings: Surroundings,
+    /// The replicas that have been told to stop, and how long each waits for the master.
+    stopping: BTreeMap<Host, Time>,
+    /// When the checker next times the ledger's pause.
+    looks_at: Time,
     /// All that the authority has been asked to order, carried out or not.
     orders: Vec<OrderKind>,
     /// When the operators next look after orders and keys.
@@ -77,6 +88,9 @@ impl Cluster {
             checker,
             stats: Stats::default(),
             hosts,
+            surroundings: Surroundings::default(),
+            stopping: BTreeMap::new(),
+            looks_at: Time::ZERO,
             orders: Vec::new(),
             operators_at: Time::ZERO,
             recent_steps: 0,
@@ -100,9 +114,10 @@ impl Cluster {
         mut done: impl FnMut(&Cluster) -> bool,
     ) -> CheckResult<bool> {
         while !done(self) {
-            match self.world.step(limit.min(self.operators_at)) {
+            match self.world.step(limit.min(self.operators_at).min(self.looks_at)) {
                 Some(host) => self.watch(host)?,
                 None if self.now() >= limit => return Ok(false),
+                None if self.now() >= self.looks_at => self.look()?,
                 None => self.run_operators()?,
             }
             Rule::NoLivelock.demands(self.recent_steps < MAX_STEPS_PER_DELTA, || {
@@ -136,12 +151,15 @@ impl Cluster {
         }
         let length = self.checker.history.tip().length;
         let behind = || progress::laggard(self.view(), &self.stats, length);
-        let why = self.unfinished().or_else(behind).unwrap_or_default();
-        Err(Rule::Progress.broken(format_args!("{PATIENCE_DELTAS}Δ after healing, {why}")))
+        let unrestored = progress::unrestored(self.view());
+        let rule = if unrestored.is_some() { Rule::Return } else { Rule::Progress };
+        let why = unrestored.or_else(|| self.unfinished()).or_else(behind).unwrap_or_default();
+        Err(rule.broken(format_args!("{PATIENCE_DELTAS}Δ after healing, {why}")))
     }
 
     fn unfinished(&self) -> Option<String> {
-        progress::unfinished(self.view()).or_else(|| {
+        let unrestored = || progress::unrestored(self.view());
+        progress::unfinished(self.view()).or_else(unrestored).or_else(|| {
             self.due_order().map(|order| format!("order {} is not carried out", order.value.number))
         })
     }
@@ -153,7 +171,7 @@ impl Cluster {
 
     fn take_counters(&mut self, host: Host) {
         if let Some(Process::Replica(process)) = self.world.node(host) {
-            self.stats.count(process.replica.counters());
+            process.replica.counters().into_iter().for_each(|it| self.stats.count(it));
         }
     }
 
@@ -185,13 +203,54 @@ impl Cluster {
     /// Kills a node. It stays down until it has been restarted as often as it was crashed.
     pub fn crash(&mut self, host: Host) {
         self.note(format_args!("{} crashes", self.hosts.name(host)));
-        self.fault_begins(host);
+        self.outage_begins(host);
         self.take_counters(host);
-        self.hosts.crash(host, self.world.crash(host));
+        let process = self.world.crash(host);
+        // Its restart finishes the closing, however much later that is.
+        if matches!(&process, Some(Process::Auditor(it)) if it.has_begun_closing()) {
+            self.checker.blame.closing_begins(self.now());
+        }
+        self.hosts.crash(host, process);
+    }
+
+    /// Sends a replica SIGTERM. It counts as a crash, and so needs a restart.
+    pub fn stop(&mut self, host: Host) {
+        if self.stopping.contains_key(&host) || self.world.node(host).is_none() {
+            return self.crash(host);
+        }
+        self.note(format_args!("{} is told to stop", self.hosts.name(host)));
+        self.outage_begins(host);
+        self.stopping.insert(host, self.now() + self.delta());
+        self.with_replica(host, |process| process.replica.leave());
+    }
+
+    /// Ends the process of a replica that was told to stop, if that has not happened yet.
+    fn finish_stop(&mut self, host: Host) {
+        if self.stopping.remove(&host).is_some() {
+            self.crash(host);
+            self.fault_ends(host);
+        }
+    }
+
+    /// While the disk of the replica on `host` hangs, no sync of it ends.
+    pub fn set_disk_hangs(&mut self, host: Host, hangs: bool) {
+        self.with_replica(host, |process| process.disk_hangs = hangs);
+    }
+
+    fn with_replica(&mut self, host: Host, action: impl FnOnce(&mut ReplicaProcess)) {
+        self.world.act(host, |process, _, _| {
+            if let Process::Replica(process) = process {
+                action(process);
+            }
+        });
     }
 
     pub fn restart(&mut self, host: Host) -> CheckResult {
+        self.finish_stop(host);
         self.fault_ends(host);
+        if self.setup.auditor_hosts().contains(&host) {
+            self.surroundings.auditors_started.insert(host, self.now());
+        }
         if !self.hosts.end_outage(host) {
             return Ok(());
         }
@@ -209,10 +268,18 @@ impl Cluster {
         self.hosts.replace_disk(host)
     }
 
-    /// Tells the checker that the node on `host`, if it is a player, cannot be expected to follow.
+    /// Tells the checker that the node on `host`, if it is a player, cannot be expected to be prompt.
     pub fn fault_begins(&mut self, host: Host) {
+        self.note_fault(host, Fault::Slowness);
+    }
+
+    fn outage_begins(&mut self, host: Host) {
+        self.note_fault(host, Fault::Outage);
+    }
+
+    fn note_fault(&mut self, host: Host, fault: Fault) {
         if let Some(player) = self.hosts.player_on(host) {
-            self.checker.blame.fault_begins(player);
+            self.checker.blame.fault_begins(self.world.now(), player, fault);
         }
     }
 
@@ -229,7 +296,7 @@ impl Cluster {
             self.hosts.all().filter(is_node).filter(|it| !group.contains(it)).collect();
         for &host in group {
             if isolated {
-                self.fault_begins(host);
+                self.outage_begins(host);
                 others.iter().for_each(|other| self.world.cut(host, *other));
             } else {
                 self.fault_ends(host);
@@ -269,6 +336,27 @@ impl Cluster {
         self.note(format_args!("the authority orders {command:?}"));
         self.orders.push(command);
         self.give_order()
+    }
+
+    /// Once in each probe period, planned stops go on, and the checker times the ledger's pause.
+    fn look(&mut self) -> CheckResult {
+        let (now, setup) = (self.now(), &self.setup);
+        self.looks_at = now + setup.tuning.probe_period();
+        if setup.timely && setup.tuning.patience.is_some() && !setup.trusts_delta {
+            let trouble = trouble::assess(self.view(), &self.checker.blame, &self.surroundings);
+            let Checker { history, pauses, .. } = &mut self.checker;
+            pauses.look(now, history.tip().next, history.newest(), trouble)?;
+        }
+        for (host, limit) in self.stopping.clone() {
+            let departure = self.world.act(host, |process, _, network| match process {
+                Process::Replica(process) => process.replica.departure(network),
+                _ => Departure::Free,
+            });
+            if departure != Some(Departure::Pending) || limit <= now {
+                self.finish_stop(host);
+            }
+        }
+        Ok(())
     }
 
     /// Once in each Δ, operators switch keys that the ledger has changed, and repeat the due order.

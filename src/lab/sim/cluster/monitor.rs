@@ -89,8 +89,12 @@ impl Monitor<'_> {
                 *body = parcel.body.clone();
             }
             durability::check_sent(self.view(), host, &message)?;
-            if let Message::Oversight(_, Oversight::Reconfig(_)) = message {
+            if let Message::Oversight(number, Oversight::Reconfig(_)) = message {
                 self.stats.first_freeze.get_or_insert(now);
+                let is_correct = durability::correct_process(self.view(), host).is_some();
+                if is_correct && number == self.checker.history.newest().number {
+                    self.checker.blame.closing_begins(now);
+                }
             }
             self.checker.sent(now, player, &message)?;
             if let Some(recording) = &mut self.stats.recording {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::client::Client;
 use super::replica::ReplicaProcess;
+use crate::auditor::AuditorState;
 use crate::lab::misbehave::WrappedAuditor;
 use crate::runtime::ServerNode;
 use crate::types::store::{Request, Response};
@@ -18,6 +19,14 @@ pub struct AuditorProcess {
     /// The state on its way to the disk, with when it gets there and its ticket.
     pub saving: Option<(Time, u64, Vec<u8>)>,
     pub sync_time: Duration,
+}
+
+impl AuditorProcess {
+    pub fn has_begun_closing(&self) -> bool {
+        let states = self.saving.iter().map(|(.., state)| state).chain(&self.saved);
+        let mut states = states.filter_map(|state| borsh::from_slice::<AuditorState>(state).ok());
+        states.any(|state| state.reconfiguration.is_some())
+    }
 }
 
 impl Node for AuditorProcess {

@@ -7,7 +7,7 @@ use crate::client::appender;
 use crate::lab::sim::checker::{CheckResult, Rule};
 use crate::lab::sim::setup::{FIRST_DISK, player_key};
 use crate::lab::sim::world::Host;
-use crate::types::{PlayerId, Position, Standing};
+use crate::types::{FULL_PACE, PlayerId, Position, Standing};
 
 /// How a run ended that broke no rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +46,6 @@ fn correct_players(view: View) -> impl Iterator<Item = (Host, PlayerId, Option<S
 
 /// Something that a correct player still waits for, if there is any such thing.
 pub fn unfinished(view: View) -> Option<String> {
-    let newest = view.history.newest();
     for (host, id, standing) in correct_players(view) {
         let client = view.hosts.client_of(host).and_then(|host| view.world.node(host));
         if let Some(Process::Client(client)) = client
@@ -56,15 +55,22 @@ pub fn unfinished(view: View) -> Option<String> {
                 "p{id} ({standing:?}) has not acknowledged {waiting} transactions"
             ));
         }
-        if standing.is_some_and(Standing::awaits_seat) {
-            return Some(format!("p{id} has no seat"));
-        }
-        if newest.player(id).is_some_and(|it| Some(it.incarnation) != view.hosts.incarnation(host))
-        {
-            return Some(format!("p{id} has not rejoined"));
-        }
     }
     None
+}
+
+/// A correct player that lacks its seat, its disk's listing or some of its share, if there is one.
+pub fn unrestored(view: View) -> Option<String> {
+    correct_players(view).find_map(|(host, id, _)| match view.history.newest().player(id)? {
+        it if it.standing.awaits_seat() => Some(format!("p{id} has no seat")),
+        it if Some(it.incarnation) != view.hosts.incarnation(host) => {
+            Some(format!("p{id} has not rejoined"))
+        }
+        it if it.pace < FULL_PACE => {
+            Some(format!("p{id} has {}/{FULL_PACE} of its share", it.pace))
+        }
+        _ => None,
+    })
 }
 
 /// A correct replica that has fewer than `length` transactions, if there is one.

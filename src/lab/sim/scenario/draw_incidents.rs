@@ -9,7 +9,7 @@ use super::incident::{Action, Incident, MessageKind, OVERLOAD_TRANSACTION_BYTES,
 use crate::lab::sim::setup::{Deviation, FIRST_DISK, Setup, player_key, quota, second_key};
 use crate::lab::sim::world::{Host, NetworkFaults, Transport};
 use crate::protocol::da2a::Pattern;
-use crate::types::{MAX_TRANSACTION_BYTES, OrderKind, PlayerId};
+use crate::types::{Level, MAX_TRANSACTION_BYTES, OrderKind, PlayerId};
 
 /// An overload has many more epochs than other runs.
 const OVERLOAD_ONE_IN: u32 = 25;
@@ -54,7 +54,9 @@ pub fn draw(setup: &Setup, rng: &mut Rng) -> Vec<Incident> {
             return generator.incidents;
         }
     }
-    let mut start = setup.delay * generator.rng.u32(..12);
+    // Half the runs begin while the links are still coming up.
+    let settled = if generator.rng.bool() { setup.tuning.delta } else { Duration::ZERO };
+    let mut start = settled + setup.delay * generator.rng.u32(..12);
     for _ in 0..generator.rng.u8(1..=3) {
         generator.burst(Trigger::At, start);
         let deltas = pick(generator.rng, &[0.1, 1.0, 4.0, 8.0]) * generator.rng.f32();
@@ -127,7 +129,7 @@ impl Generator<'_> {
         if !selective.is_empty() && self.rng.bool() {
             return Some(self.hold(selective));
         }
-        match self.rng.u8(0..if self.setup.timely { 12 } else { 20 }) {
+        match self.rng.u8(0..if self.setup.timely { 17 } else { 25 }) {
             0..=2 => Some(Action::Crash(vec![self.replica()])),
             3 => Some(Action::Crash(self.some_of(0..self.setup.players().count()))),
             4 | 5 => self.auditor_crash(),
@@ -139,8 +141,15 @@ impl Generator<'_> {
                 Some(Action::Throttle { host: self.member(), bytes_per_second })
             }
             10 | 11 => self.order().map(Action::Order),
-            12 | 13 => Some(Action::Isolate(self.some_nodes())),
-            14..=16 => Some(Action::Degrade(self.network_faults())),
+            12 | 13 => Some(Action::Stop(self.member())),
+            14 => Some(Action::HangDisk(self.member())),
+            15 => {
+                Some(Action::Delay(self.member(), self.setup.tuning.delta.mul_f32(self.rng.f32())))
+            }
+            // With t+1 signatures that would break the assumption that Δ holds.
+            16 => (!self.setup.trusts_delta).then_some(Action::Pause),
+            17 | 18 => Some(Action::Isolate(self.some_nodes())),
+            19..=21 => Some(Action::Degrade(self.network_faults())),
             _ => {
                 let from = self.some_nodes();
                 Some(self.hold(from))
@@ -193,6 +202,13 @@ impl Generator<'_> {
             return Some(OrderKind::Admit { name, key, incarnation: FIRST_DISK, quota: quota(2) });
         }
         match self.rng.u8(..4) {
+            // A silent node never says what it knows.
+            3 if self.setup.level < Level::LATEST
+                && self.setup.byzantine.is_empty()
+                && self.setup.byzantine_auditors.is_empty() =>
+            {
+                Some(OrderKind::RaiseLevel(Level::LATEST))
+            }
             0 => Some(OrderKind::Remove(player)),
             1 => {
                 let possible =

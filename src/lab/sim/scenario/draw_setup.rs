@@ -8,7 +8,7 @@ use crate::lab::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::lab::sim::setup::{Deviation, Setup};
 use crate::lab::sim::world::{NetworkFaults, Transport};
 use crate::protocol::da2a::Pattern;
-use crate::types::{AuditorId, CommitRule, PlayerId};
+use crate::types::{AuditorId, CommitRule, Level, PlayerId};
 
 /// One run in this many has real signatures and links, which cost far more than the models.
 const REAL_ONE_IN: u32 = 200;
@@ -65,6 +65,10 @@ fn draw_settings(setup: &mut Setup, rng: &mut Rng) {
     setup.delay = Duration::from_micros(pick(rng, &[100, 300, 1_000, 5_000, 20_000, 40_000]));
     setup.spread = pick(rng, &[0.0, 0.2, 1.0]);
     setup.sync_time = Duration::from_micros(pick(rng, &[50, 500, 500, 5_000]));
+    setup.level = pick(rng, &[Level::ONE, Level::LATEST, Level::LATEST]);
+    // A follower must be able to answer within patience, whatever the jitter.
+    let patience = (setup.tuning.delta / pick(rng, &[2, 4, 4, 8])).max(2 * setup.longest_delay());
+    setup.tuning.patience = (!one_in(rng, 5)).then_some(patience);
 }
 
 fn draw_auditors(setup: &mut Setup, rng: &mut Rng) {
@@ -101,7 +105,7 @@ fn draw_byzantine(setup: &mut Setup, rng: &mut Rng) {
 }
 
 fn deviation(setup: &Setup, victim: &str, rng: &mut Rng) -> Deviation {
-    Deviation::Wrapped(match rng.u8(..21) {
+    Deviation::Wrapped(match rng.u8(..28) {
         0 => Misbehaviour::Silent,
         1 | 2 => Misbehaviour::Equivocate,
         3 => Misbehaviour::FalseVote,
@@ -116,6 +120,13 @@ fn deviation(setup: &Setup, victim: &str, rng: &mut Rng) -> Deviation {
         // A real link has one address for a key.
         13..=15 if setup.transport == Transport::Messages => return Deviation::Twins,
         18..=20 => Misbehaviour::Arbitrary,
+        21 => Misbehaviour::Delay(setup.tuning.delta.mul_f32(rng.f32())),
+        22 => Misbehaviour::LastMoment,
+        23 => Misbehaviour::MasterOnly,
+        24 => Misbehaviour::Bursts,
+        25 => Misbehaviour::ComeAndGo,
+        26 => Misbehaviour::Flood { victim: victim.to_owned(), period: setup.tuning.delta / 20 },
+        27 => Misbehaviour::Untimed { bits_per_second: pick(rng, &[100_000, 10_000_000]) },
         _ => return Deviation::Selective,
     })
 }

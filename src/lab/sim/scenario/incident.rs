@@ -54,7 +54,14 @@ pub enum Action {
     },
     Order(OrderKind),
     Crash(Vec<Host>),
+    /// A planned stop, and a start afterwards.
+    Stop(Host),
     LoseDisk(Host),
+    HangDisk(Host),
+    /// All that the host sends takes so much longer.
+    Delay(Host, Duration),
+    /// Every process stands still, as on a machine that is suspended.
+    Pause,
     Cut(Host, Host),
     Isolate(Vec<Host>),
     Throttle {

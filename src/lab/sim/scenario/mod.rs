@@ -7,6 +7,7 @@ mod draw_setup;
 mod incident;
 
 use std::fmt;
+use std::time::Duration;
 
 pub use incident::Action;
 #[cfg(test)]
@@ -92,7 +93,8 @@ impl Scenario {
         match action {
             Action::Submit { host, count, size } => cluster.submit(*host, *count, *size),
             Action::Overload { bytes_per_second } => {
-                self.overload(OVERLOAD_BATCHES, *bytes_per_second, cluster)
+                cluster.surroundings.slowdowns += 1;
+                self.overload(OVERLOAD_BATCHES, *bytes_per_second, cluster);
             }
             Action::Order(command) => cluster.order(command.clone())?,
             Action::Crash(hosts) => hosts.iter().for_each(|host| cluster.crash(*host)),
@@ -100,7 +102,23 @@ impl Scenario {
                 cluster.crash(*host);
                 cluster.replace_disk(*host)?;
             }
-            Action::Cut(one, other) => cluster.world.cut(*one, *other),
+            Action::Stop(host) => cluster.stop(*host),
+            Action::HangDisk(host) => {
+                cluster.fault_begins(*host);
+                cluster.set_disk_hangs(*host, true);
+            }
+            Action::Delay(host, delay) => {
+                cluster.fault_begins(*host);
+                cluster.world.set_extra_delay(*host, *delay);
+            }
+            Action::Pause => {
+                cluster.surroundings.slowdowns += 1;
+                cluster.hosts.all().for_each(|host| cluster.world.pause(host));
+            }
+            Action::Cut(one, other) => {
+                cluster.surroundings.cuts += 1;
+                cluster.world.cut(*one, *other);
+            }
             Action::Isolate(group) => cluster.set_isolated(group, true),
             Action::Throttle { host, bytes_per_second } => {
                 cluster.fault_begins(*host);
@@ -127,10 +145,28 @@ impl Scenario {
         let action = &self.incidents[index].action;
         match action {
             Action::Submit { .. } | Action::Order(_) => return Ok(()),
-            Action::Overload { .. } => self.overload(0, DEFAULT_RATE, cluster),
+            Action::Overload { .. } => {
+                cluster.surroundings.end_slowdown(cluster.now());
+                self.overload(0, DEFAULT_RATE, cluster);
+            }
+            Action::Pause => {
+                cluster.surroundings.end_slowdown(cluster.now());
+                cluster.hosts.all().for_each(|host| cluster.world.resume(host));
+            }
+            Action::HangDisk(host) => {
+                cluster.fault_ends(*host);
+                cluster.set_disk_hangs(*host, false);
+            }
+            Action::Delay(host, _) => {
+                cluster.fault_ends(*host);
+                cluster.world.set_extra_delay(*host, Duration::ZERO);
+            }
             Action::Crash(hosts) => hosts.iter().try_for_each(|host| cluster.restart(*host))?,
-            Action::LoseDisk(host) => cluster.restart(*host)?,
-            Action::Cut(one, other) => cluster.world.heal(*one, *other),
+            Action::Stop(host) | Action::LoseDisk(host) => cluster.restart(*host)?,
+            Action::Cut(one, other) => {
+                cluster.surroundings.cuts -= 1;
+                cluster.world.heal(*one, *other);
+            }
             Action::Isolate(group) => cluster.set_isolated(group, false),
             Action::Throttle { host, .. } => {
                 cluster.fault_ends(*host);

@@ -7,11 +7,13 @@ mod closing;
 mod detection;
 mod oversight;
 mod pacing;
+mod patience;
 mod refusals;
 mod restarts;
 mod seeds;
 mod sequencing;
 mod sessions;
+mod shares;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -22,7 +24,7 @@ use super::setup::{Deviation, Setup, quota};
 use super::world::Host;
 use crate::replica::Replica;
 use crate::types::wire::{Message, Oversight, Overview};
-use crate::types::{Committee, OrderKind, PlayerId};
+use crate::types::{Committee, OrderKind, PlayerId, Standing};
 
 /// Tells a story from the moment at which every link is up.
 fn story(setup: Setup, tell: impl FnOnce(&mut Cluster) -> CheckResult) {
@@ -100,13 +102,6 @@ impl Cluster {
         overview.unwrap()
     }
 
-    fn set_disk_hangs(&mut self, host: Host, hangs: bool) {
-        self.world.act(host, |process, _, _| {
-            let Process::Replica(player) = process else { unreachable!() };
-            player.disk_hangs = hangs;
-        });
-    }
-
     fn replica(&self, host: Host) -> Option<&Replica> {
         let Process::Replica(player) = self.world.node(host)? else { return None };
         Some(&player.replica)
@@ -119,6 +114,10 @@ impl Cluster {
 
     fn newest(&self) -> &Committee {
         self.checker.history.newest()
+    }
+
+    fn standing(&self, player: usize) -> Standing {
+        self.newest().players[player].standing
     }
 
     fn length(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::lab::sim::setup::FIRST_DISK;
-use crate::types::{Change, Standing};
+use crate::types::Change;
 
 const MASTER: Host = 5;
 
@@ -51,6 +51,7 @@ fn an_order_freezes_nobody_until_n_minus_f_members_answer() {
 fn a_member_whose_sync_hangs_blames_its_disk_and_is_not_seated_until_that_ends() {
     story(Setup::new(5, 1), |cluster| {
         cluster.crash(MASTER);
+        cluster.fault_begins(4);
         cluster.set_disk_hangs(4, true);
         cluster.submit(0, 1, 8);
         cluster.run_for(cluster.delta() * 2)?;

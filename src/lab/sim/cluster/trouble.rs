@@ -1,0 +1,68 @@
+//! Whether the promises about pauses hold at this moment, and what is wrong with the cluster.
+
+use std::collections::BTreeMap;
+
+use super::process::Process;
+use super::view::View;
+use crate::lab::sim::checker::{Blame, Fault, Trouble};
+use crate::lab::sim::world::Host;
+use crate::types::{AuditorId, PlayerId, Time};
+
+/// The faults that single out no player.
+#[derive(Default)]
+pub struct Surroundings {
+    /// When each auditor that has been restarted last was.
+    pub auditors_started: BTreeMap<Host, Time>,
+    /// Links between players that are cut. The master then has to carry their messages.
+    pub cuts: u32,
+    /// Overloads and pauses of the whole machine, which slow everyone, and the end of the last.
+    pub slowdowns: u32,
+    slowdown_ended: Time,
+}
+
+impl Surroundings {
+    pub fn end_slowdown(&mut self, now: Time) {
+        (self.slowdowns, self.slowdown_ended) = (self.slowdowns - 1, now);
+    }
+}
+
+/// None if no follower has work, or if more is wrong than the promises allow for.
+pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<Trouble> {
+    let (setup, now, newest) = (view.setup, view.world.now(), view.history.newest());
+    let fault = |player| match setup.is_correct(player) {
+        true => blame.fault(now, player),
+        false => Some((Fault::Slowness, Time::ZERO)),
+    };
+    let members = || newest.members().iter().copied();
+    let faulty = members().filter(|it| fault(*it).is_some()).count();
+    let is_working = |id: &AuditorId| {
+        !setup.byzantine_auditors.contains_key(id)
+            && view.world.node(setup.auditor_host(*id)).is_some()
+    };
+    let is_promised = faulty <= usize::from(setup.f).min(newest.n() - newest.min_members())
+        && newest.master.ids().filter(|it| !is_working(it)).count() <= setup.t.into()
+        && surroundings.slowdowns == 0
+        && (surroundings.cuts == 0 || setup.f > 0);
+    if !is_promised || !members().any(|it| fault(it).is_none() && has_work(view, it)) {
+        return None;
+    }
+    // Those that are out already may have been in when the pause began.
+    let faults: Vec<_> = newest.roster().filter_map(|(id, _)| fault(id)).collect();
+    let count = |kind| faults.iter().filter(|(fault, _)| *fault == kind).count() as u32;
+    let started = surroundings.auditors_started.values().copied().max();
+    let first_contact =
+        started.unwrap_or_default() + 6 * setup.longest_delay() + setup.tuning.probe_period();
+    let is_unheard = faults.iter().any(|(_, began)| *began < first_contact);
+    let grace =
+        if is_unheard || started.is_some() { setup.tuning.delta } else { Default::default() };
+    Some(Trouble {
+        outages: count(Fault::Outage),
+        laggards: count(Fault::Slowness) + surroundings.cuts,
+        excused_until: (first_contact + grace).max(surroundings.slowdown_ended),
+    })
+}
+
+fn has_work(view: View, player: PlayerId) -> bool {
+    let client = view.hosts.client_of(player.0.into()).and_then(|host| view.world.node(host));
+    matches!(client, Some(Process::Client(client)) if client.outstanding() > 0)
+}
