@@ -121,10 +121,9 @@ impl Member {
                 self.sequencer.offer_commit(commit)?;
             }
             Sequencing::Want(want) => {
-                // What is still on its way to the asker may be the very body that it wants.
-                let is_drained = turn.network.path(from).unacknowledged == 0;
+                let in_flight = turn.network.path(from).unacknowledged;
                 if turn.outboxes.is_empty(from) {
-                    let held = repair::serve(&self.sequencer, ledger.commit, &want, is_drained);
+                    let held = repair::serve(&self.sequencer, ledger.commit, &want, in_flight);
                     turn.counters.repairs_served += u64::from(!held.is_empty());
                     held.into_iter()
                         .for_each(|it| turn.outboxes.push(from, ledger.committee.sequencing(it)));

@@ -3,7 +3,7 @@
 //! | Part | Files |
 //! |---|---|
 //! | who the replica is, and what it may do | [`identity`], [`role`], [`recovery`] |
-//! | its work while it has a seat: Algorithm 1 over DA2A | [`member`], [`schedule`], [`repair`], [`demands`] |
+//! | its work while it has a seat: Algorithm 1 over DA2A | [`member`], [`schedule`], [`repair`], [`demands`], [`early`] |
 //! | the committed ledger | [`history`], [`writes`], [`catch_up`] |
 //! | its clients and readers | [`clients`], [`sessions`], [`readers`] |
 //! | what it says of itself | [`overseers`], [`report`], [`counters`] |
@@ -12,6 +12,7 @@ mod catch_up;
 mod clients;
 mod counters;
 mod demands;
+mod early;
 mod history;
 mod identity;
 mod member;

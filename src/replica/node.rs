@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::catch_up::{CatchUp, Holdings};
 use super::clients::{Admission, ClientService};
 use super::counters::Counters;
+use super::early::EarlyMessages;
 use super::history::{History, layouts};
 use super::identity::Identity;
 use super::member::{Member, Turn};
@@ -51,6 +52,7 @@ pub struct Replica {
     history: History,
     writes: Writes,
     catch_up: CatchUp,
+    early: EarlyMessages,
     clients: ClientService,
     readers: Readers,
     outboxes: Outboxes,
@@ -93,6 +95,7 @@ impl Replica {
             writes: Writes::new(history.committee().number, tuning),
             catch_up: CatchUp::new(Peer::Node(identity.key.public().link), tuning.delta),
             clients: ClientService::recover(sessions, &identity, &committees, &recovered)?,
+            early: EarlyMessages::default(),
             readers: Readers::default(),
             outboxes: Outboxes::default(),
             overseers: Overseers::default(),
@@ -295,9 +298,10 @@ impl Replica {
                 self.clients.forget(peer);
             }
             Event::Message(from, bytes) => {
+                let size = bytes.len();
                 let handled = Message::decode(bytes)
                     .map_err(Error::from)
-                    .and_then(|message| self.handle_message(now, from, message, network));
+                    .and_then(|message| self.handle_message(now, from, message, size, network));
                 handled.unwrap_or_else(|error| self.fail(Some(from), error));
             }
         }
@@ -329,6 +333,7 @@ impl Replica {
         now: Time,
         from: Peer,
         message: Message,
+        size: usize,
         network: &mut dyn Network,
     ) -> Result<(), Error> {
         let (number, unfinished) = (self.committee().number, self.history.tip().next);
@@ -352,7 +357,10 @@ impl Replica {
             }
             (Message::Sequencing(theirs, message), Peer::Node(_)) => match theirs.cmp(&number) {
                 Ordering::Greater => {
-                    send(network, self.catch_up.hint(now, from, self.history.end()))
+                    if theirs - number == 1 && self.committee().player_of(from).is_some() {
+                        self.early.keep(from, message, size);
+                    }
+                    send(network, self.catch_up.hint(now, from, self.history.end()));
                 }
                 Ordering::Equal => self.handle_sequencing(now, from, message, network)?,
                 Ordering::Less if matches!(message, Sequencing::Want(_)) => {
@@ -627,8 +635,13 @@ impl Replica {
         self.history.enter(next);
         if !self.is_recovering() {
             self.role = Role::new(now, self.identity.sequencer(self.history.end()), self.tuning);
-            self.greet_members(network);
         }
+        for (from, message) in self.early.take() {
+            let handled = self.handle_sequencing(now, from, message, network);
+            handled.unwrap_or_else(|error| self.fail(Some(from), error));
+        }
+        self.deliver(now, network);
+        self.greet_members(network);
         if let Admission::Closed(standing) = self.admission() {
             let clients = self.clients.sessions.clients();
             Message::Reply(Reply::NotAPlayer(standing)).send_all(network, clients);

@@ -17,6 +17,7 @@ use crate::types::{Certificate, Epoch, Network, Peer, PlayerId, Time};
 const MIN_ROUND_TRIP: Duration = Duration::from_millis(10);
 /// The most bytes of bodies that one request gets, past the first body.
 const SERVE_BYTES: usize = 8 << 20;
+const FEW_BYTES: usize = 4 << 10;
 
 /// How long the minimal unfinished epoch has waited, and when to ask again for what it lacks.
 pub struct Repair {
@@ -132,12 +133,12 @@ pub fn greeting(sequencer: &Sequencer, slot: usize) -> Option<Envelope> {
     (slot != sequencer.slot).then(|| ask(sequencer, want).to(sequencer.committee.peer(slot)))
 }
 
-/// What this member holds of `want`. It leaves the bodies out unless `with_bodies`.
+/// What this member holds of `want`. `in_flight` bytes are on their way to whoever asks.
 pub fn serve(
     sequencer: &Sequencer,
     commit: Option<&Arc<Certificate>>,
     want: &Want,
-    with_bodies: bool,
+    in_flight: usize,
 ) -> Vec<Sequencing> {
     let (committee, epoch_map) = (&sequencer.committee, &sequencer.epoch_map);
     let mut answers = Vec::new();
@@ -147,7 +148,8 @@ pub fn serve(
     {
         answers.extend(epoch_map.headers_of(slot).into_iter().map(Sequencing::Header));
     }
-    let mut budget = if with_bodies { SERVE_BYTES } else { 0 };
+    // What is still on its way may be the very body that is wanted, unless that is too little to matter.
+    let mut budget = if in_flight < FEW_BYTES { SERVE_BYTES } else { 0 };
     for (epoch, player) in
         want.bodies.iter().take(2 * usize::from(committee.window) * committee.n())
     {

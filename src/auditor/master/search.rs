@@ -42,6 +42,8 @@ struct Search {
     last: Epoch,
     step: Step,
     step_began: Time,
+    /// The first unfinished epoch, and since when it has been that.
+    moved: (Epoch, Time),
     debtors: Vec<usize>,
     /// Since when at most f members have owed in this step.
     few_since: Option<Time>,
@@ -81,6 +83,7 @@ impl Searches {
             last,
             step: Step::Headers,
             step_began: now,
+            moved: (Epoch(0), now),
             debtors: Vec::new(),
             few_since: None,
             awaited_bodies: BTreeMap::new(),
@@ -148,17 +151,21 @@ impl Searches {
         let origins = (0..turn.committee.n()).filter(|_| owed == Owed::Vote);
         let missing = origins.map(|it| (it, turn.detector.missing_bodies(it, owing, search.last)));
         let missing: Vec<_> = missing.filter(|(_, bodies)| !bodies.is_empty()).collect();
-        // Large bodies are costly to fetch and hand on, so the members get longer to do without.
+        // Large bodies are costly to fetch and hand on, so while the ledger moves the members get the
+        // time that those may need to reach them anyway.
         let bytes = missing.iter().flat_map(|it| &it.1).map(|(_, it)| it.max_body_bytes()).sum();
-        let grace = self
-            .tuning
-            .wire_time(bytes)
-            .clamp(self.tuning.probe_period(), self.tuning.prompt_time());
+        let grace =
+            self.tuning.wire_time(bytes).clamp(self.tuning.probe_period(), self.tuning.delta);
+        if search.moved.0 < turn.detector.epoch() {
+            search.moved = (turn.detector.epoch(), now);
+        }
+        let stands_at = search.moved.1.max(search.step_began) + self.tuning.prompt_time();
+        let aids_at = stands_at.min(search.step_began + grace);
         let step = match (owed, search.step) {
             (Owed::Batch, _) => Step::Headers,
             (Owed::Round3, _) => Step::Round3,
             (_, Step::Headers) => Step::UnaidedVotes,
-            (_, Step::UnaidedVotes) if now < search.step_began + grace => Step::UnaidedVotes,
+            (_, Step::UnaidedVotes) if now < aids_at => Step::UnaidedVotes,
             _ if !missing.is_empty() => Step::Bodies,
             _ => Step::Votes,
         };
@@ -238,13 +245,12 @@ impl Searches {
                 committee.oversight(demand).send(turn.network, peer);
             }
         }
-        // Most debts are paid at once, so at first one member is asked for copies, and a body never is
-        // of more than one at a time.
-        let holder = committee.peer((self.started + search.demands) % committee.n());
-        let others = committee.member_peers().filter(|it| *it != holder && search.demands > 0);
-        let headers = Want { bodies: Vec::new(), ..want.clone() };
-        committee.sequencing(Sequencing::Want(headers)).send_all(turn.network, others);
-        committee.sequencing(Sequencing::Want(want)).send(turn.network, holder);
+        // Copies cost the members' links, so one member is asked at a time, and for votes only when
+        // they are slow to come.
+        if search.step == Step::Headers || search.demands > 0 {
+            let holder = committee.peer((self.started + search.demands) % committee.n());
+            committee.sequencing(Sequencing::Want(want)).send(turn.network, holder);
+        }
     }
 
     fn debt(&self, search: &Search, slot: usize, turn: &Turn) -> Option<Debt> {

@@ -82,7 +82,8 @@ impl Bodies {
     }
 
     pub fn forget_before(&mut self, next: Epoch) {
-        while let Some((_, bytes)) = self.listed.pop_front_if(|(epoch, _)| *epoch < next) {
+        while let Some(&(_, bytes)) = self.listed.front().filter(|(epoch, _)| *epoch < next) {
+            self.listed.pop_front();
             self.listed_bytes -= bytes;
         }
         drop_before(&mut self.missing, next);

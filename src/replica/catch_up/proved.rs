@@ -77,7 +77,9 @@ impl Proved {
         let is_stale = |block: &Block| {
             block.start != ledger.tip() || block.configuration != ledger.committee.number
         };
-        while let Some((stale, committee)) = self.0.pop_front_if(|(it, _)| is_stale(&it.block)) {
+        while self.0.front().is_some_and(|(it, _)| is_stale(&it.block))
+            && let Some((stale, committee)) = self.0.pop_front()
+        {
             let recut = ledger.extend_with(stale.block, voter).inspect_err(|_| self.0.clear())?;
             recut.into_iter().for_each(|it| self.0.push_front((it, committee.clone())));
         }
@@ -85,7 +87,8 @@ impl Proved {
     }
 
     pub fn pop_if(&mut self, is_ready: impl FnOnce(&Block) -> bool) -> Option<Extension> {
-        self.0.pop_front_if(|(it, _)| is_ready(&it.block)).map(|(extension, _)| extension)
+        self.0.front().filter(|(it, _)| is_ready(&it.block))?;
+        self.0.pop_front().map(|(extension, _)| extension)
     }
 }
 

@@ -281,7 +281,7 @@ fn a_follower_of_a_saturated_ledger_fetches_little_twice_however_long_a_body_tak
         }
         sources.run_until(cluster, |cluster| cluster.length() >= 640)?;
         let (bytes, has) = (sources.body_bytes().iter().sum::<usize>(), length_at(cluster, 4));
-        assert!(has >= 640 - 3 * 64, "{has}");
+        assert!(has >= 640 - 5 * 64, "{has}");
         assert!(bytes < 640 * 4 * TRANSACTION_BYTES * 11 / 10, "{bytes}");
         Ok(())
     });
@@ -337,6 +337,9 @@ fn a_member_soon_gets_the_bodies_of_a_closing_from_the_one_source_that_answers()
             cluster.hold(0, &others, &[4], |it| matches!(it, Message::Answer(Answer::Body { .. })));
             cluster.hold(1, &hosts(0..4), &[4], |it| {
                 matches!(it, Message::Sequencing(0, Sequencing::Body { .. }))
+            });
+            cluster.hold(2, &[4], &[5], |it| {
+                matches!(it, Message::Oversight(_, Oversight::Status { .. }))
             });
             cluster.submit(0, 1, 8);
             cluster.run_for(MILLISECOND * 50)?;

@@ -270,3 +270,18 @@ fn a_link_below_the_least_rate_costs_share_before_it_costs_the_seat() {
         Ok(())
     });
 }
+
+#[test]
+fn a_suspended_player_catches_up_with_a_ledger_whose_links_are_full() {
+    story(heavily_loaded(5, 1), |cluster| {
+        load(cluster);
+        cluster.surroundings.slowdowns += 1;
+        cluster.crash(4);
+        cluster.run_for(cluster.delta() * 3)?;
+        assert_eq!(cluster.standing(4), Standing::Suspended);
+        cluster.restart(4)?;
+        let limit = cluster.now() + cluster.delta() * 10;
+        assert!(cluster.run_until(limit, |it| it.standing(4) == Standing::Member)?);
+        Ok(())
+    });
+}

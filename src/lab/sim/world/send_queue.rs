@@ -42,6 +42,6 @@ impl SendQueue {
         let bytes = most.min(left);
         self.unsent -= bytes;
         self.offset = if bytes == left { 0 } else { self.offset + bytes };
-        (bytes, self.messages.pop_front_if(|_| bytes == left))
+        (bytes, (bytes == left).then(|| self.messages.pop_front()).flatten())
     }
 }
