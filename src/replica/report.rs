@@ -15,7 +15,7 @@ use crate::service::Tuning;
 use crate::types::wire::{
     DiskHealth, Echo, Message, Mode, Oversight, Overview, Progress, Report, Sequencing,
 };
-use crate::types::{Leave, Network, PlayerId, Signed, Time};
+use crate::types::{Leave, Network, Peer, PlayerId, Signed, Time};
 
 /// A master that works ends any stall or freeze within this many Δ, if it can at all.
 const MASTER_DELTAS: u32 = 8;
@@ -89,12 +89,17 @@ impl View<'_> {
         let statuses = others.count() + usize::from(self.can_sign());
         if committee.n() == 1 {
             Departure::Free
+        } else if committee.peer(slot) != Peer::Node(self.identity.key.public().link) {
+            Departure::Blocked("the ledger lists another key for this player")
         } else if committee.n() == committee.min_members() {
             Departure::Blocked("the committee cannot have fewer than 2f+1 members")
         } else if committee.auditor_peers().filter(is_up).count() < committee.master.quorum() {
             Departure::Blocked("the master does not answer")
-        } else if overseers.probers().count() <= committee.master.t.into() {
-            Departure::Blocked("the master takes no request to leave from this replica")
+        } else if overseers.pollers().count() + usize::from(committee.master.t)
+            >= committee.master.auditors.len()
+            && !overseers.have_said_hello()
+        {
+            Departure::Blocked("the master runs a release that takes no request to leave")
         } else if statuses + usize::from(committee.f) < committee.n() {
             Departure::Blocked("more than f other members do not answer")
         } else {

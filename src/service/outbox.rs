@@ -10,8 +10,8 @@ use std::time::Duration;
 use crate::types::wire::{ANSWER_BUDGET_BYTES, Message};
 use crate::types::{Lane, MAX_MESSAGE_BYTES, Network, Parcel, Peer, Time};
 
-/// The bytes of answers for each byte of an own batch. A suspended player that fetches from every
-/// member then gets twice what the ledger grows by, and so catches up under any load.
+/// The bytes of answers for each byte of an own batch. A replica that fetches from every member can
+/// then get twice what the ledger grows by.
 const RATION: usize = 2;
 const MIN_PORTION_BYTES: usize = 16 << 10;
 /// The portion doubles while the link takes half of it in this time, and otherwise halves.

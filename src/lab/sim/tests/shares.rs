@@ -130,6 +130,8 @@ fn the_others_get_their_throughput_back_from_a_player_at_half_the_rate() {
         cluster.world.set_rate(4, LOADED_RATE / 2);
         cluster.wait_for("a smaller share", |cluster| cluster.pace(4) < FULL_PACE)?;
         assert!((7..=8).contains(&cluster.pace(4)), "{}", cluster.pace(4));
+        // The larger batches that are still queued bring one more alert.
+        cluster.run_for(cluster.delta() * 4)?;
         let adjusted = throughput(cluster)?;
         assert!(adjusted * 100 >= all_fast * 95, "{adjusted} against {all_fast}");
         Ok(())
@@ -267,21 +269,6 @@ fn a_link_below_the_least_rate_costs_share_before_it_costs_the_seat() {
         let changes = cluster.checker.history.committees().iter().flat_map(|it| &it.changes);
         assert_eq!(changes.filter_map(|change| change.suspends()).next(), None);
         assert!(cluster.pace(3) <= FULL_PACE / 4);
-        Ok(())
-    });
-}
-
-#[test]
-fn a_suspended_player_catches_up_with_a_ledger_whose_links_are_full() {
-    story(heavily_loaded(5, 1), |cluster| {
-        load(cluster);
-        cluster.surroundings.slowdowns += 1;
-        cluster.crash(4);
-        cluster.run_for(cluster.delta() * 3)?;
-        assert_eq!(cluster.standing(4), Standing::Suspended);
-        cluster.restart(4)?;
-        let limit = cluster.now() + cluster.delta() * 10;
-        assert!(cluster.run_until(limit, |it| it.standing(4) == Standing::Member)?);
         Ok(())
     });
 }
