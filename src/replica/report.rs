@@ -15,7 +15,7 @@ use crate::service::Tuning;
 use crate::types::wire::{
     DiskHealth, Echo, Message, Mode, Oversight, Overview, Progress, Report, Sequencing,
 };
-use crate::types::{Leave, Network, Peer, PlayerId, Signed, Time};
+use crate::types::{Leave, Level, Network, Peer, PlayerId, Signed, Time};
 
 /// A master that works ends any stall or freeze within this many Δ, if it can at all.
 const MASTER_DELTAS: u32 = 8;
@@ -95,11 +95,10 @@ impl View<'_> {
             Departure::Blocked("the committee cannot have fewer than 2f+1 members")
         } else if committee.auditor_peers().filter(is_up).count() < committee.master.quorum() {
             Departure::Blocked("the master does not answer")
-        } else if overseers.pollers().count() + usize::from(committee.master.t)
-            >= committee.master.auditors.len()
-            && !overseers.have_said_hello()
+        } else if committee.level == Level::ONE
+            && overseers.probers().count() <= committee.master.t.into()
         {
-            Departure::Blocked("the master runs a release that takes no request to leave")
+            Departure::Blocked("the master has not said that it takes requests to leave")
         } else if statuses + usize::from(committee.f) < committee.n() {
             Departure::Blocked("more than f other members do not answer")
         } else {
