@@ -14,6 +14,8 @@ LIGHT_TX_RATE = 1000
 SATURATING = 4096
 # At the full preset, a run then spans one burst and the refill of the account after it.
 DURATIONS = 4
+# The master has this many warm-ups to time a slow link, which is 10 deltas at the full preset.
+SETTLING_WARMUPS = 10
 
 
 def others(sample: Sample) -> list[Share]:
@@ -52,6 +54,8 @@ class Adversaries:
         for kind in ["none", *kinds, f"slow:{narrow}", f"untimed:{narrow}"]:
             name = kind.partition(":")[0]
             point = honest if kind == "none" else replace(honest, misbehave={ADVERSARY: kind})
+            if kind.endswith(narrow):
+                point = replace(point, warmup=SETTLING_WARMUPS * plan.warmup)
             self.cases[kind] = (
                 replace(point, name=f"{name}-saturated", outstanding=SATURATING),
                 replace(point, name=f"{name}-light", tx_rate=LIGHT_TX_RATE),

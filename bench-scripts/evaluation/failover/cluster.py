@@ -84,7 +84,9 @@ class Cluster:
 
     def start(self, name: str, *flags: str, environment: Mapping[str, str] | None = None) -> None:
         role = "master" if name in self.auditors else "replica"
-        self.spawn(name, [role, *self.config, "--name", name, *flags], environment)
+        self.spawn(
+            name, [role, *self.config, "--name", name, "--log-level=info", *flags], environment
+        )
 
     def start_the_rest(self) -> None:
         """Returns once every process answers, and every player has a seat."""

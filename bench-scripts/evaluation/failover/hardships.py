@@ -71,13 +71,8 @@ def pause(cluster: Cluster, scale: Scale) -> Outcome:
 def narrow_link(cluster: Cluster, scale: Scale) -> Outcome:
     cluster.create()
     cluster.emulate({**DISTANT, "rate": "100mbit"}, **{VICTIM: {"rate": "20mbit"}})
-    paces: dict[str, float] = {}
-
-    def meanwhile() -> None:
-        time.sleep(scale.watch)
-        paces.update((it["name"], it["pace"]) for it in cluster.status()["players"])
-
-    outcome = under_load(cluster, meanwhile, saturate=True)
+    outcome = under_load(cluster, lambda: time.sleep(scale.watch), saturate=True)
+    paces = {player["name"]: player["pace"] for player in cluster.status()["players"]}
     reduced = [name for name, pace in paces.items() if pace < 1]
     is_met = reduced == [VICTIM] and not outcome.suspensions()
     return replace(outcome, is_met=is_met, note=f"it has {paces[VICTIM]:.0%} of its share")

@@ -20,7 +20,7 @@ class Scale:
 
 FULL = Scale(margin=3, watch=40, history_bytes=450_000_000)
 # Shows that everything runs. Its figures mean nothing.
-QUICK = Scale(margin=1, watch=4, history_bytes=3_000_000)
+QUICK = Scale(margin=1, watch=8, history_bytes=3_000_000)
 
 
 @dataclass(frozen=True)
