@@ -68,12 +68,19 @@ impl Blame {
     pub fn fault_ends(&mut self, now: Time, player: PlayerId) {
         let faults = self.faults.entry(player).or_default();
         faults.ongoing = faults.ongoing.saturating_sub(1);
-        faults.ended = Some(now);
+        faults.ended = faults.ended.max(Some(now));
     }
 
     /// The player has lost its disk, and may sign nothing until a configuration lists the new one.
     pub fn awaits_rejoin(&mut self, player: PlayerId) {
         self.faults.entry(player).or_default().awaits_rejoin = true;
+    }
+
+    /// Nobody recovers while every process stands still.
+    pub fn note_pause(&mut self, from: Time, until: Time) {
+        let ends = self.faults.values_mut().filter_map(|faults| faults.ended.as_mut());
+        ends.filter(|ended| **ended + RECOVERY_DELTAS * self.delta >= from)
+            .for_each(|it| *it = until.max(*it));
     }
 
     pub fn closing_begins(&mut self, now: Time) {

@@ -36,6 +36,7 @@ pub struct Pauses {
     /// When the present pause was first seen, and the epoch and configuration then.
     pause: Option<(Time, Epoch, u64)>,
     worst: Trouble,
+    excused: Option<Epoch>,
     looked_at: Time,
     drawn: Duration,
     /// The sum of the players' paces, when last looked at.
@@ -52,13 +53,20 @@ impl Pauses {
             smallest_share: tuning.wire_time(Quota::MIN.max_body_bytes()),
             pause: None,
             worst: Trouble::default(),
+            excused: None,
             looked_at: Time::ZERO,
             drawn: Duration::ZERO,
             paces: 0,
         }
     }
 
-    /// `trouble` is None unless a follower has work, and the promises hold.
+    /// The promises do not hold at present. A closing that begins now may be slow to end, so they hold
+    /// again only from the next commit.
+    pub fn excuse(&mut self, unfinished: Epoch) {
+        self.excused = Some(unfinished);
+    }
+
+    /// `trouble` is None unless a follower has work.
     pub fn look(
         &mut self,
         now: Time,
@@ -73,6 +81,7 @@ impl Pauses {
         if paces < std::mem::replace(&mut self.paces, paces) {
             (self.drawn, self.pause) = (self.drawn.saturating_sub(self.delta), None);
         }
+        let trouble = trouble.filter(|_| self.excused != Some(unfinished));
         self.pause.take_if(|(_, epoch, _)| *epoch != unfinished || trouble.is_none());
         let Some(trouble) = trouble else { return Ok(()) };
         let so_far = if self.pause.is_some() { self.worst } else { trouble };

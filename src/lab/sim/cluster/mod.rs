@@ -285,7 +285,7 @@ impl Cluster {
 
     pub fn fault_ends(&mut self, host: Host) {
         if let Some(player) = self.hosts.player_on(host) {
-            self.checker.blame.fault_ends(self.world.now(), player);
+            self.checker.blame.fault_ends(self.world.uplink_free_at(host), player);
         }
     }
 
@@ -344,8 +344,12 @@ impl Cluster {
         self.looks_at = now + setup.tuning.probe_period();
         if setup.timely && setup.tuning.patience.is_some() && !setup.trusts_delta {
             let trouble = trouble::assess(self.view(), &self.checker.blame, &self.surroundings);
+            let waits = trouble::has_waiting_follower(self.view(), &self.checker.blame);
             let Checker { history, pauses, .. } = &mut self.checker;
-            pauses.look(now, history.tip().next, history.newest(), trouble)?;
+            if trouble.is_none() {
+                pauses.excuse(history.tip().next);
+            }
+            pauses.look(now, history.tip().next, history.newest(), trouble.filter(|_| waits))?;
         }
         for (host, limit) in self.stopping.clone() {
             let departure = self.world.act(host, |process, _, network| match process {

@@ -26,7 +26,7 @@ impl Surroundings {
     }
 }
 
-/// None if no follower has work, or if more is wrong than the promises allow for.
+/// None if more is wrong than the promises allow for.
 pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<Trouble> {
     let (setup, now, newest) = (view.setup, view.world.now(), view.history.newest());
     let fault = |player| match setup.is_correct(player) {
@@ -43,7 +43,7 @@ pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<
         && newest.master.ids().filter(|it| !is_working(it)).count() <= setup.t.into()
         && surroundings.slowdowns == 0
         && (surroundings.cuts == 0 || setup.f > 0);
-    if !is_promised || !members().any(|it| fault(it).is_none() && has_work(view, it)) {
+    if !is_promised {
         return None;
     }
     // Those that are out already may have been in when the pause began.
@@ -62,7 +62,12 @@ pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<
     })
 }
 
-fn has_work(view: View, player: PlayerId) -> bool {
-    let client = view.hosts.client_of(player.0.into()).and_then(|host| view.world.node(host));
-    matches!(client, Some(Process::Client(client)) if client.outstanding() > 0)
+pub fn has_waiting_follower(view: View, blame: &Blame) -> bool {
+    let is_follower = |it: &&PlayerId| {
+        view.setup.is_correct(**it) && blame.fault(view.world.now(), **it).is_none()
+    };
+    view.history.newest().members().iter().filter(is_follower).any(|player| {
+        let client = view.hosts.client_of(player.0.into()).and_then(|host| view.world.node(host));
+        matches!(client, Some(Process::Client(client)) if client.outstanding() > 0)
+    })
 }

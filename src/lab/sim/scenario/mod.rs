@@ -151,6 +151,8 @@ impl Scenario {
             }
             Action::Pause => {
                 cluster.surroundings.end_slowdown(cluster.now());
+                let now = cluster.now();
+                cluster.checker.blame.note_pause(now - self.incidents[index].lasts, now);
                 cluster.hosts.all().for_each(|host| cluster.world.resume(host));
             }
             Action::HangDisk(host) => {

@@ -144,6 +144,11 @@ impl<N: Node> World<N> {
         self.topology.machines[host].extra_delay = extra_delay;
     }
 
+    /// When all that `host` has put on its uplink will have left, at the rate that it had then.
+    pub fn uplink_free_at(&self, host: Host) -> Time {
+        self.now().max(self.topology.machines[host].busy_until)
+    }
+
     pub fn set_faults(&mut self, faults: NetworkFaults) {
         self.topology.faults = faults;
     }
