@@ -13,7 +13,7 @@ use super::master::detection::ConfigurationState;
 use super::master::reconfiguration::{Reconfiguration, SavedReconfiguration};
 use crate::protocol::sequencing::Committed;
 use crate::protocol::sync_gate::SyncGate;
-use crate::service::{Accounts, Tuning};
+use crate::service::{Accounts, Refusals, Tuning};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
     self, ANSWER_BUDGET_BYTES, Answer, DiskHealth, Echo, Hello, Locator, MAX_BLOCKS_PER_ANSWER,
@@ -45,6 +45,7 @@ pub struct Auditor {
     /// Taken, and not yet carried out. It outlives a closing that came too early for it.
     order: Option<Signed<Order>>,
     attention: Attention,
+    refusals: Refusals,
     hinted_at: BTreeMap<Peer, Time>,
     is_unsaved: bool,
     /// What has been sent since the last sync was asked for.
@@ -73,6 +74,7 @@ impl Auditor {
         let mut auditor = Auditor {
             state: ConfigurationState::new(committee, identity.clone(), accounts),
             attention: Attention::new(tuning.probe_period()),
+            refusals: Refusals::default(),
             hinted_at: BTreeMap::new(),
             is_unsaved: false,
             held: HeldMessages::default(),
@@ -379,6 +381,7 @@ impl Node for Auditor {
                 self.state.greet(self.attention.read(now), peer, &mut held.over(network));
             }
             Event::Closed(peer) => self.state.presence.note_level(peer, None),
+            Event::Message(from, _) if self.refusals.is_ignored(now, from) => {}
             Event::Message(from, bytes) => {
                 let handled = Message::decode(bytes).map_err(Error::from).and_then(|message| {
                     self.handle_message(now, from, message, &mut held.over(network))
@@ -387,6 +390,7 @@ impl Node for Auditor {
                     Ok(()) => {}
                     Err(Error::Halted(halt)) => self.halt = Some(halt),
                     Err(Error::Refused(reason)) => {
+                        self.refusals.note(now, from);
                         let sender = self.committee().name_of(from);
                         tracing::warn!("refused a message from {sender}: {reason}");
                     }

@@ -46,7 +46,7 @@ impl ConfigurationState {
     }
 
     fn debtors(&self, age: Duration) -> Vec<PlayerId> {
-        let slots = self.searches.debtors(self.advanced_at, age).iter();
+        let slots = self.oldest.iter().flat_map(|search| search.debtors(self.advanced_at, age));
         slots.map(|slot| self.committee.members()[*slot]).collect()
     }
 

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::protocol::findings::{MAX_FINDINGS_BYTES, apply_findings};
 use crate::types::{
-    AuditorId, Change, Committee, Finding, Invalid, Record, Signed, Standing, Time, Topic, encode,
+    AuditorId, Change, Committee, FULL_PACE, Finding, Invalid, Record, Signed, Standing, Time,
+    Topic, Verdict, encode,
 };
 
 /// The set S of Algorithm 2: the grounds that one auditor has for closing a configuration.
@@ -64,16 +65,22 @@ impl EvidencePool {
         Ok(())
     }
 
-    /// Makes a finding of t+1 records, unless there is one.
+    /// Makes a finding of t+1 records. The mildest pace in it counts, so it takes those that go furthest,
+    /// or a byzantine auditor could keep every change of share small.
     fn combine(&mut self, topic: Topic) {
         let needed = usize::from(self.committee.master.t) + 1;
-        if let Some(records) = self.records.get(&topic).filter(|records| records.len() >= needed)
-            && !self.findings.contains_key(&topic)
-        {
-            let records = records.values().take(needed).cloned().collect();
-            self.findings.insert(topic, Finding::Records(records));
-            self.changes = None;
-        }
+        let Some(records) = self.records.get(&topic).filter(|it| it.len() >= needed) else {
+            return;
+        };
+        let mut records: Vec<_> = records.values().cloned().collect();
+        records.sort_by_key(|record| match (&record.value.verdict, topic) {
+            (Verdict::Pace { pace, .. }, Topic::Slower(_)) => *pace,
+            (Verdict::Pace { pace, .. }, _) => FULL_PACE - pace,
+            _ => 0,
+        });
+        records.truncate(needed);
+        self.findings.insert(topic, Finding::Records(records));
+        self.changes = None;
     }
 
     /// Whether a finding on the same topic is here.

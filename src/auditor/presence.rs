@@ -11,6 +11,7 @@ use crate::types::{Committee, Level, Network, Peer, PlayerId, Time, Tip};
 struct Contact {
     /// What the process at the other end has said that it knows.
     level: Option<Level>,
+    /// The longest that counts, until its link has measured it.
     round_trip: Duration,
     first_probed: Time,
     /// When the latest probe that it has answered was sent.
@@ -42,7 +43,11 @@ impl Presence {
     pub fn enter(&mut self, now: Time, next: Committee) {
         let mut known = std::mem::take(&mut self.contacts);
         for peer in next.player_peers().chain(next.auditor_peers()) {
-            let new = || Contact { first_probed: now, ..Contact::default() };
+            let new = || Contact {
+                first_probed: now,
+                round_trip: self.tuning.max_round_trip,
+                ..Contact::default()
+            };
             let contact =
                 self.contacts.entry(peer).or_insert(known.remove(&peer).unwrap_or_else(new));
             contact.echo.iter_mut().for_each(|(_, echo)| echo.leave = None);
@@ -54,7 +59,9 @@ impl Presence {
     pub fn review(&mut self, now: Time, network: &dyn Network) {
         for (peer, contact) in &mut self.contacts {
             let path = network.path(*peer);
-            contact.round_trip = if path.connected { path.min_rtt } else { contact.round_trip };
+            if !path.min_rtt.is_zero() {
+                contact.round_trip = path.min_rtt;
+            }
             let is_ready = contact
                 .echo
                 .as_ref()

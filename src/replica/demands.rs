@@ -16,11 +16,11 @@ pub struct Owing {
     pub unfinished: Epoch,
 }
 
-/// Only each auditor's latest demand is answered, and no body is on its way to one twice. So an auditor
-/// cannot give a member much to do by asking often.
+/// Only each auditor's latest demands are answered, one for its oldest epoch and one for a span, and no
+/// body is on its way to one twice. So an auditor cannot give a member much to do by asking often.
 #[derive(Default)]
 pub struct Demands {
-    owing: BTreeMap<Peer, Owing>,
+    owing: BTreeMap<(Peer, bool), Owing>,
     /// The member's own bodies that have been sent since that auditor's link was last empty.
     under_way: BTreeSet<(Epoch, Peer)>,
 }
@@ -30,7 +30,7 @@ impl Demands {
         if network.path(auditor).unacknowledged == 0 {
             self.under_way.retain(|(_, peer)| *peer != auditor);
         }
-        self.owing.insert(auditor, owing);
+        self.owing.insert((auditor, owing.epoch == owing.unfinished), owing);
     }
 
     pub fn note_copy(&mut self, auditor: Peer, epoch: Epoch) {
@@ -51,7 +51,7 @@ impl Demands {
     ) {
         let (committee, committed) = (&sequencer.committee, sequencer.committed().next);
         self.under_way.retain(|(epoch, _)| *epoch >= committed);
-        self.owing.retain(|auditor, owing| {
+        self.owing.retain(|(auditor, _), owing| {
             let answer =
                 if committed > owing.epoch { Some(Vec::new()) } else { answer(sequencer, owing) };
             let Some(answer) = answer else { return true };

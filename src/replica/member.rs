@@ -18,7 +18,7 @@ use crate::service::Tuning;
 use crate::service::{Outboxes, Slowness, Waiting};
 use crate::types::wire::{Demand, Envelope, Oversight, Sequencing, send};
 use crate::types::{
-    Certificate, Epoch, Error, Finding, Header, Invalid, Network, Peer, Quota, Seal, Time,
+    Certificate, Epoch, Error, Finding, Header, Invalid, Network, Peer, Quota, Seal, Time, require,
 };
 
 /// Headers wait for the end of a turn, so that a sender's newest can make its others needless.
@@ -150,12 +150,13 @@ impl Member {
         let (window, n) = (usize::from(committee.window), committee.n());
         bodies.truncate(window);
         let unfinished = demand.commit.as_ref().map_or(committee.base, |commit| commit.tip).next;
+        require(epoch.since(unfinished) < window as u64, "a demand reaches past the window")?;
+        demand.commit.iter().try_for_each(|commit| self.sequencer.offer_commit(commit.clone()))?;
         self.demands.insert(
             auditor,
             Owing { epoch: *epoch, owed: *owed, bodies, unfinished },
             turn.network,
         );
-        demand.commit.into_iter().try_for_each(|commit| self.sequencer.offer_commit(commit))?;
         for header in demand.headers.iter().take(window * n) {
             self.take_header(auditor, header, turn)?;
         }

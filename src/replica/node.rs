@@ -21,8 +21,8 @@ use super::role::Role;
 use super::writes::{Held, Writes};
 use crate::protocol::da2a::Pattern;
 use crate::protocol::sequencing::{Extension, HardState, Sequencer};
-use crate::service::Outboxes;
 use crate::service::Tuning;
+use crate::service::{Outboxes, Refusals};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
     self, Answer, Demand, DiskHealth, Envelope, Gap, Hello, Message, Mode, Oversight, Overview,
@@ -57,6 +57,7 @@ pub struct Replica {
     readers: Readers,
     outboxes: Outboxes,
     overseers: Overseers,
+    refusals: Refusals,
     counters: Counters,
     disk: DiskHealth,
     is_stopping: bool,
@@ -99,6 +100,7 @@ impl Replica {
             readers: Readers::default(),
             outboxes: Outboxes::default(),
             overseers: Overseers::default(),
+            refusals: Refusals::default(),
             counters: Counters::default(),
             disk: DiskHealth::Slow,
             is_stopping: false,
@@ -226,11 +228,12 @@ impl Replica {
         }
     }
 
-    fn fail(&mut self, sender: Option<Peer>, error: Error) {
+    fn fail(&mut self, now: Time, sender: Option<Peer>, error: Error) {
         match error {
             Error::Halted(halt) => self.role = Role::Halted(halt),
             Error::Refused(reason) => {
                 self.counters.messages_refused += 1;
+                sender.into_iter().for_each(|sender| self.refusals.note(now, sender));
                 let sender = sender.map_or("a source of blocks", |it| self.committee().name_of(it));
                 tracing::warn!("refused a message from {sender}: {reason}");
             }
@@ -297,12 +300,13 @@ impl Replica {
                 self.outboxes.forget(peer);
                 self.clients.forget(peer);
             }
+            Event::Message(from, _) if self.refusals.is_ignored(now, from) => {}
             Event::Message(from, bytes) => {
                 let size = bytes.len();
                 let handled = Message::decode(bytes)
                     .map_err(Error::from)
                     .and_then(|message| self.handle_message(now, from, message, size, network));
-                handled.unwrap_or_else(|error| self.fail(Some(from), error));
+                handled.unwrap_or_else(|error| self.fail(now, Some(from), error));
             }
         }
     }
@@ -541,7 +545,7 @@ impl Replica {
             (&mut self.writes, &mut self.outboxes, &mut self.counters);
         let turn = &mut Turn { now, network, writes, outboxes, counters };
         for (from, reason) in member.deliver(turn) {
-            self.fail(Some(from), reason.into());
+            self.fail(now, Some(from), reason.into());
         }
     }
 
@@ -560,7 +564,7 @@ impl Replica {
                     return send(network, queries);
                 }
             };
-            outcome.unwrap_or_else(|error| self.fail(None, error));
+            outcome.unwrap_or_else(|error| self.fail(now, None, error));
         }
     }
 
@@ -638,7 +642,7 @@ impl Replica {
         }
         for (from, message) in self.early.take() {
             let handled = self.handle_sequencing(now, from, message, network);
-            handled.unwrap_or_else(|error| self.fail(Some(from), error));
+            handled.unwrap_or_else(|error| self.fail(now, Some(from), error));
         }
         self.deliver(now, network);
         self.greet_members(network);

@@ -8,6 +8,7 @@
 //! | Side | Step | File |
 //! |---|---|---|
 //! | both | the bounds: Δ, patience and the least rate | [`tuning`] |
+//! | both | ignores a node for a moment after many bad messages | [`refusals`] |
 //! | member | complains when an epoch has waited too long | [`waiting`] |
 //! | member | reports whoever's bodies keep it idle | [`slowness`] |
 //! | member | serves other nodes' requests after its own duties | [`outbox`] |
@@ -19,6 +20,7 @@
 
 mod account;
 mod outbox;
+mod refusals;
 mod slowness;
 mod stopwatch;
 mod timing;
@@ -27,6 +29,7 @@ mod waiting;
 
 pub use account::{Accounts, Debt};
 pub use outbox::Outboxes;
+pub use refusals::Refusals;
 pub use slowness::Slowness;
 pub use timing::{LinkTiming, Reported};
 pub use tuning::Tuning;

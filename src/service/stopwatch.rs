@@ -17,14 +17,13 @@ const BURST: Duration = Duration::from_millis(25);
 const LARGER: f64 = 1.25;
 
 /// A copy that does not come counts as one that is still on its way, so a member gains nothing by
-/// sending none, or only its quickest.
+/// sending none, or only its quickest. One counts as come only if it matches a signed digest.
 pub struct Stopwatch {
     quota: Quota,
     /// A batch that is first seen from then on must be copied.
     owed_from: Time,
-    /// When each batch was first heard of, and whether its copy is awaited or has come.
-    batches: BTreeMap<Epoch, (Time, Progress)>,
-    /// The first of those that are awaited, and since when it has had the link to itself.
+    batches: BTreeMap<Epoch, Timed>,
+    /// The first batch whose copy is awaited, and since when it has had the link to itself.
     oldest_owed: Option<(Epoch, Time)>,
     last_end: Time,
     busy: Duration,
@@ -34,13 +33,16 @@ pub struct Stopwatch {
     sampled_bytes: usize,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Progress {
-    Announced,
-    /// Empty, or signed before the member can have known of the timing. It is no sample if it comes.
-    Exempt,
-    Owed(BatchDigest),
-    Copied(BatchDigest),
+/// One batch, from the first word of it.
+#[derive(Default)]
+struct Timed {
+    announced: Time,
+    /// Whether it was signed before the member can have known of the timing, and so is no sample.
+    is_earlier: bool,
+    signed: Option<BatchDigest>,
+    is_owed: bool,
+    copy: Option<(Time, BatchDigest)>,
+    has_come: bool,
 }
 
 impl Stopwatch {
@@ -60,44 +62,45 @@ impl Stopwatch {
 
     /// The member says that a body has started on its way. Its header has to wait for the disk.
     pub fn note_sending(&mut self, now: Time, epoch: Epoch) {
-        self.entry(now, epoch, Progress::Announced);
+        self.entry(now, epoch, false);
     }
 
     /// Takes a signed digest, from whomever. `must_copy` is false for a release that may decline.
     pub fn note_digest(&mut self, now: Time, epoch: Epoch, digest: BatchDigest, must_copy: bool) {
-        let is_owed = must_copy && now >= self.owed_from && !digest.is_empty();
-        let first = if is_owed { Progress::Announced } else { Progress::Exempt };
-        let (_, progress) = self.entry(now, epoch, first);
-        let is_missing = match *progress {
-            Progress::Announced => true,
-            Progress::Copied(copy) => copy != digest,
-            Progress::Exempt | Progress::Owed(_) => false,
-        };
-        if is_owed && is_missing {
-            *progress = Progress::Owed(digest);
-            self.oldest_owed.get_or_insert((epoch, now));
+        let is_earlier = now < self.owed_from;
+        let batch = self.entry(now, epoch, is_earlier);
+        if batch.signed.replace(digest).is_none() {
+            batch.is_owed = must_copy && !is_earlier && !digest.is_empty();
+            if batch.is_owed {
+                self.oldest_owed.get_or_insert((epoch, now));
+            }
+            self.settle(now, epoch);
         }
     }
 
     pub fn note_copy(&mut self, now: Time, epoch: Epoch, digest: BatchDigest) {
-        let (announced, progress) = self.entry(now, epoch, Progress::Announced);
-        let is_timed = *progress != Progress::Exempt;
-        match *progress {
-            Progress::Copied(_) => return,
-            Progress::Owed(signed) if signed != digest => return,
-            _ => *progress = Progress::Copied(digest),
-        }
-        let took = now.since((*announced).max(self.last_end));
-        (self.last_end, self.busy) = (now, self.busy + took);
-        if is_timed && self.is_sample(digest) {
+        self.entry(now, epoch, false).copy = Some((now, digest));
+        self.settle(now, epoch);
+    }
+
+    /// Stops the watch for a batch whose copy and signed digest are both here.
+    fn settle(&mut self, now: Time, epoch: Epoch) {
+        let Some(batch) = self.batches.get_mut(&epoch).filter(|it| !it.has_come) else { return };
+        let Some((arrived, digest)) = batch.copy.filter(|it| Some(it.1) == batch.signed) else {
+            return;
+        };
+        (batch.has_come, batch.is_owed) = (true, false);
+        let (took, is_earlier) =
+            (arrived.since(batch.announced.max(self.last_end)), batch.is_earlier);
+        (self.last_end, self.busy) = (self.last_end.max(arrived), self.busy + took);
+        if !is_earlier && self.is_sample(digest) {
             self.samples += 1;
             self.sampled_time += took;
             self.sampled_bytes += digest.max_body_bytes();
         }
         // Copies come in order, so one that is ahead of the oldest awaited was in its way.
         if self.oldest_owed.is_some_and(|(oldest, _)| epoch <= oldest) {
-            let mut later = self.batches.range(epoch..);
-            let next = later.find(|(_, (_, it))| matches!(it, Progress::Owed(_)));
+            let next = self.batches.range(epoch..).find(|(_, batch)| batch.is_owed);
             self.oldest_owed = next.map(|(epoch, _)| (*epoch, now));
         }
     }
@@ -105,8 +108,7 @@ impl Stopwatch {
     /// Since when a copy has been awaited, and its digest.
     pub fn awaited(&self) -> Option<(Time, BatchDigest)> {
         let (epoch, since) = self.oldest_owed?;
-        let (_, Progress::Owed(digest)) = self.batches.get(&epoch)? else { return None };
-        Some((since, *digest))
+        Some((since, self.batches.get(&epoch)?.signed?))
     }
 
     pub fn samples(&self) -> u32 {
@@ -150,12 +152,34 @@ impl Stopwatch {
         digest.count >= self.quota.transactions.div_ceil(2) || digest.bytes >= self.quota.bytes / 2
     }
 
-    fn entry(&mut self, now: Time, epoch: Epoch, first: Progress) -> &mut (Time, Progress) {
+    fn entry(&mut self, now: Time, epoch: Epoch, is_earlier: bool) -> &mut Timed {
         if self.batches.len() >= MAX_EPOCHS {
             let oldest = self.oldest_owed.map(|(epoch, _)| epoch);
             let spare = self.batches.keys().copied().find(|it| Some(*it) != oldest);
             spare.and_then(|spare| self.batches.remove(&spare));
         }
-        self.batches.entry(epoch).or_insert((now, first))
+        self.batches.entry(epoch).or_insert(Timed {
+            announced: now,
+            is_earlier,
+            ..Timed::default()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_made_up_copy_neither_resets_the_clock_of_an_owed_one_nor_counts_as_a_sample() {
+        let at = |millis| Time::ZERO + Duration::from_millis(millis);
+        let mut stopwatch = Stopwatch::new(Quota::MIN, at(500));
+        let owed = BatchDigest { count: 16, bytes: 1_000, ..BatchDigest::default() };
+        stopwatch.note_digest(at(600), Epoch(1_000), owed, true);
+        stopwatch.note_copy(at(2_000), Epoch(7), owed);
+        stopwatch.note_copy(at(2_100), Epoch(1_000), BatchDigest { count: 15, ..owed });
+        assert_eq!((stopwatch.awaited(), stopwatch.samples()), (Some((at(600), owed)), 0));
+        stopwatch.note_copy(at(2_200), Epoch(1_000), owed);
+        assert_eq!((stopwatch.awaited(), stopwatch.samples()), (None, 1));
     }
 }

@@ -77,8 +77,8 @@ pub struct Saved {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Candidate {
     pub closing: Arc<Closing>,
-    /// The caller may withhold its approval, and let the attempt run out. True only in a quick
-    /// attempt, for a closing that no lock stands behind: progress depends on all others.
+    /// The caller may withhold its approval, and let the attempt run out. True only in the first
+    /// t+1 quick attempts, for a closing that no lock stands behind: progress depends on all others.
     pub may_refuse: bool,
 }
 
@@ -338,6 +338,8 @@ impl Agreement {
         let chain = attempt.speak(now, &self.seat, own);
         if let Some((proposal, may_refuse)) = attempt.outcome(&self.seat, self.saved.lock.as_ref())
         {
+            // A byzantine player can make correct auditors differ on what is current.
+            let may_refuse = may_refuse && self.attempt <= Some(self.seat.t() as u64);
             self.stage = Stage::Derived { proposal, may_refuse };
         }
         if let Some(chain) = chain {

@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::reconfiguration::Reconfiguration;
-use super::search::{Searches, Turn};
+use super::search::{Search, Turn};
+use super::supply::Supply;
 use crate::auditor::identity::AuditorIdentity;
 use crate::auditor::pool::EvidencePool;
 use crate::auditor::presence::Presence;
@@ -35,11 +36,17 @@ pub struct ConfigurationState {
     // These end with it.
     pub watch: Watch,
     pub detector: Detector,
-    pub searches: Searches,
+    /// The search for the oldest unfinished epoch, which keeps commits coming.
+    pub oldest: Option<Search>,
+    /// The search up to the newest, so that a member cannot hide a steady delay in the pipeline.
+    newest: Option<Search>,
+    supply: Supply,
     pub pool: EvidencePool,
     pub reconfiguration: Option<Reconfiguration>,
     /// The debts whose clocks ran in the last turn.
-    debts: Vec<Debt>,
+    pub(super) debts: Vec<Debt>,
+    /// When this auditor last saw for itself what would support a suspension, or a smaller share.
+    pub(super) seen_at: BTreeMap<Topic, Time>,
     /// When each member was last late with an empty account.
     pub(super) late_at: BTreeMap<PlayerId, Time>,
     /// Since when the pool has held grounds to close, or since when this auditor has been closing.
@@ -62,10 +69,13 @@ impl ConfigurationState {
             timing: LinkTiming::new(committee.clone(), tuning),
             watch: Watch::new(tuning),
             detector: Detector::new(committee.clone()),
-            searches: Searches::new(Time::ZERO, committee.n(), tuning, Vec::new()),
+            oldest: None,
+            newest: None,
+            supply: Supply::new(Time::ZERO, committee.clone(), tuning.delta, Vec::new()),
             pool: EvidencePool::new(committee.clone()),
             reconfiguration: None,
             debts: Vec::new(),
+            seen_at: BTreeMap::new(),
             late_at: BTreeMap::new(),
             grounds_since: None,
             next_forced_search: Time::ZERO,
@@ -86,15 +96,17 @@ impl ConfigurationState {
             late.map(|it| it.player).filter(|it| next.slot(*it).is_some()).collect();
         self.watch = Watch::new(self.identity.tuning);
         self.detector = Detector::new(next.clone());
-        self.searches = Searches::new(now, next.n(), self.identity.tuning, in_arrears.clone());
+        (self.oldest, self.newest) = (None, None);
         if !in_arrears.is_empty() {
             self.watch.note_trouble(now, false);
-            self.searches.start(now, next.base.next);
+            self.oldest = Some(Search::new(now, next.base.next));
         }
+        self.supply = Supply::new(now, next.clone(), self.identity.tuning.delta, in_arrears);
         self.pool = EvidencePool::new(next.clone());
         for (id, _) in next.seats().filter(|(_, player)| player.standing == Standing::Convicted) {
             self.pool.defer_retrials(now + self.accounts.remaining_wait(id));
         }
+        self.seen_at.clear();
         self.late_at.clear();
         (self.committee, self.grounds_since) = (next, None);
         self.reconfiguration.take()
@@ -155,8 +167,11 @@ impl ConfigurationState {
         let (complains, committed) = (is_complaint(&echo), echo.report.committed.next);
         let is_serious = echo.report.stalled || echo.report.detoured;
         self.presence.note_echo(now, peer, theirs, echo);
-        if theirs != committee.number || key.is_err() || self.is_closing() {
-            return Ok(());
+        let slot =
+            committee.slot(player).filter(|_| theirs == committee.number && !self.is_closing());
+        let Some(slot) = slot else { return Ok(()) };
+        if self.supply.note_arrival(now, slot) {
+            self.oldest.iter_mut().chain(&mut self.newest).for_each(Search::repeat_at_once);
         }
         if complains || is_serious {
             self.watch.note_trouble(now, is_serious);
@@ -169,10 +184,10 @@ impl ConfigurationState {
             None if committed > self.detector.epoch() => {
                 committee.commit_request(self.detector.epoch()).send(network, peer);
             }
-            None if complains && !self.searches.is_running() && self.next_forced_search <= now => {
+            None if complains && self.oldest.is_none() && self.next_forced_search <= now => {
                 let tuning = self.identity.tuning;
                 self.next_forced_search = now + tuning.prompt_time().min(tuning.delta / 4);
-                self.searches.start(now, self.span_end().unwrap_or(self.detector.epoch()));
+                self.oldest = Some(Search::new(now, self.detector.epoch()));
             }
             _ => {}
         }
@@ -252,7 +267,9 @@ impl ConfigurationState {
         let absences = self.committee.member_peers().map(|peer| self.presence.away_at(peer));
         // Just after the last moment at which each is in time.
         let absences = absences.map(|at| at + Duration::from_micros(1));
-        let work = absences.filter(|at| *at > self.advanced_at).chain(self.searches.deadline());
+        let work = absences
+            .filter(|at| *at > self.advanced_at)
+            .chain(self.oldest.iter().chain(&self.newest).map(Search::deadline));
         work.filter(|_| !self.is_closing()).fold(self.watch.deadline(), Time::min)
     }
 
@@ -262,9 +279,7 @@ impl ConfigurationState {
             match delivery {
                 Delivery::Header(header) => {
                     self.time_batches(now, &header);
-                    let sender = self.committee.peer_of(header.sender());
-                    let others = self.committee.member_peers().filter(|peer| *peer != sender);
-                    self.committee.sequencing(Sequencing::Header(header)).send_all(network, others);
+                    self.supply.pass_on(&header);
                 }
                 Delivery::Evidence(evidence) => {
                     log_own_fault(self.pool.add(Finding::Evidence(evidence)))
@@ -273,44 +288,45 @@ impl ConfigurationState {
             }
         }
         self.detector.follow();
+        self.supply.advance(self.detector.epoch(), network);
     }
 
     fn time_batches(&mut self, now: Time, header: &Header) {
         let must_copy = self.presence.level(self.committee.peer_of(header.sender())) >= Level::TWO;
         let slot = self.committee.slot(header.sender());
         if let Some(stopwatch) = slot.and_then(|slot| self.timing.stopwatch(slot)) {
-            for (epoch, digest) in header.first.until(header.end()).zip(&header.digests) {
-                stopwatch.note_digest(
-                    now,
-                    epoch,
-                    *digest,
-                    must_copy && epoch >= self.detector.epoch(),
-                );
+            // Nothing checks what a header says of epochs that are committed.
+            for epoch in header.first.max(self.detector.epoch()).until(header.end()) {
+                header
+                    .digest(epoch)
+                    .into_iter()
+                    .for_each(|it| stopwatch.note_digest(now, epoch, it, must_copy));
             }
         }
     }
 
-    /// The last epoch of a search that starts now. Release 0.1 answers for one epoch at a time, and
-    /// so does a follower within Δ.
-    fn span_end(&self) -> Option<Epoch> {
-        let are_new = self.committee.member_peers().all(|it| self.presence.level(it) >= Level::TWO);
-        let takes_all = are_new && self.identity.tuning.patience.is_some();
-        self.detector.newest().map(|newest| if takes_all { newest } else { self.detector.epoch() })
-    }
-
-    /// Line 6. In alert mode a search starts in each period, and without pause while f+1 complain.
+    /// Line 6. In alert mode searches start in each period, and without pause while f+1 complain.
     fn search(&mut self, now: Time, is_period_over: bool, network: &mut dyn Network) {
-        let may_start = self.watch.is_alert(now)
-            && (is_period_over || self.presence.is_vouched(now, is_complaint));
-        let span_end = self.span_end().filter(|_| may_start);
         let (committee, detector, presence) = (&self.committee, &self.detector, &self.presence);
-        let turn = &mut Turn { now, committee, detector, presence, network };
-        self.debts = self.searches.advance(turn);
-        if let Some(last) = span_end.filter(|_| !self.searches.is_running()) {
-            self.searches.start(now, last);
-            self.debts = self.searches.advance(turn);
+        let (tuning, supply) = (self.identity.tuning, &mut self.supply);
+        let may_start =
+            self.watch.is_alert(now) && (is_period_over || presence.is_vouched(now, is_complaint));
+        let newest = detector.newest().filter(|_| may_start);
+        // Release 0.1 answers for one epoch at a time, and so does a follower within Δ.
+        let are_new = || committee.member_peers().all(|it| presence.level(it) >= Level::TWO);
+        let span =
+            newest.filter(|it| *it > detector.epoch() && tuning.patience.is_some() && are_new());
+        let turn = &mut Turn { now, tuning, committee, detector, presence, supply, network };
+        self.debts.clear();
+        for (search, last) in
+            [(&mut self.oldest, newest.map(|_| detector.epoch())), (&mut self.newest, span)]
+        {
+            let debts = search.as_mut().and_then(|search| search.advance(turn)).or_else(|| {
+                *search = last.map(|last| Search::new(now, last));
+                search.as_mut()?.advance(turn)
+            });
+            self.debts.extend(debts.into_iter().flatten());
         }
-        let tuning = self.identity.tuning;
         let copies = self.timing.awaited().filter(|_| tuning.patience.is_some());
         let copies = copies.map(|(player, since, bytes)| {
             let due =
@@ -338,13 +354,12 @@ impl ConfigurationState {
                 None => {}
             }
         }
+        self.note_doubts(now);
         let seats = self.seat_verdicts(now);
-        let holds = |record: &Record| match record.verdict {
-            Verdict::Pace { .. } => true,
-            _ => {
-                self.is_recent(now, record)
-                    && (record.auditor != self.identity.id || seats.contains_key(&record.player))
-            }
+        let holds = |record: &Record| {
+            let is_own_view = record.auditor == self.identity.id
+                && !matches!(record.verdict, Verdict::Pace { .. });
+            self.is_recent(now, record) && (!is_own_view || seats.contains_key(&record.player))
         };
         let outdated = self.pool.outdated(holds, |finding| self.is_current(now, finding));
         self.pool.withdraw(outdated);
@@ -353,14 +368,15 @@ impl ConfigurationState {
             self.timing.start_if_due(now, || self.presence.reported());
         }
         for (player, verdict) in verdicts.into_iter().chain(seats) {
-            self.record(player, verdict, network);
+            self.record(now, player, verdict, network);
         }
     }
 
     /// A record becomes a finding with those of t other auditors.
-    fn record(&mut self, player: PlayerId, verdict: Verdict, network: &mut dyn Network) {
+    fn record(&mut self, now: Time, player: PlayerId, verdict: Verdict, network: &mut dyn Network) {
         let record = Record { auditor: self.identity.id, player, verdict };
         let topic = record.topic(&self.committee);
+        self.seen_at.insert(topic, now);
         if !self.pool.has_record(topic, self.identity.id) {
             match (&record.verdict, self.committee.name(player)) {
                 (Verdict::Unseat { lapse, .. }, name) => {

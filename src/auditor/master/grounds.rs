@@ -69,8 +69,10 @@ impl ConfigurationState {
         let Some(mut reconfiguration) = self.reconfiguration.take() else { return };
         let round_trips = self.committee.member_peers().map(|it| self.presence.allowance(it));
         let period = round_trips.max().unwrap_or_default().min(self.identity.tuning.delta / 2);
-        let is_current =
-            |finding: &Finding| self.pool.has(finding) || self.is_current(now, finding);
+        // A player can tell each auditor something else of its disk, so its signature must do here.
+        let is_current = |it: &Finding| {
+            matches!(it, Finding::Rejoin(_)) || self.pool.has(it) || self.is_current(now, it)
+        };
         reconfiguration.agreement.set_quick(self.quick_attempts(now));
         reconfiguration.advance(process_time, period, &self.pool, is_current, network);
         self.reconfiguration = Some(reconfiguration);

@@ -2,7 +2,7 @@
 //!
 //! | Lines | Step | Here |
 //! |---|---|---|
-//! | 3-6 | run `detect()` | [`detection`], with its clocks in [`search`] and its verdicts in [`seats`] |
+//! | 3-6 | run `detect()` | [`detection`], with its clocks in [`search`], what it hands on in [`supply`], and its verdicts in [`seats`] |
 //! | 7-8 | reconfigure if it finds someone | [`grounds`] |
 //! | 9-12, 19-21 | send `reconfig`, and collect the statuses | [`reconfiguration`] |
 //! | 13-14 | choose the successor and the closing point | `protocol::closing`, which players run too |
@@ -15,3 +15,4 @@ pub mod reconfiguration;
 mod search;
 mod seats;
 pub mod suffix;
+mod supply;

@@ -207,7 +207,8 @@ impl Reconfiguration {
         }
         self.agreement.advance(now);
         if let Some(Candidate { closing, may_refuse }) = self.agreement.candidate()
-            && (!may_refuse || closing.findings.iter().all(is_current))
+            && (!may_refuse
+                || closing.findings.iter().all(|it| is_current(it) || self.began_with(it)))
             && self.secure(&closing, network)
         {
             self.agreement.approve(now);
@@ -233,6 +234,11 @@ impl Reconfiguration {
         let (bodies, UncertifiedSuffix { start, filled, .. }) = (bodies.collect(), suffix);
         let seal = Seal::Closed(successor);
         Some((Block { configuration: self.committee.number, start, filled, seal }, bodies))
+    }
+
+    fn began_with(&self, finding: &Finding) -> bool {
+        let topic = finding.check(&self.committee);
+        self.saved.findings.iter().any(|own| own == finding || own.check(&self.committee) == topic)
     }
 
     /// The current findings, or else those that this auditor began with.

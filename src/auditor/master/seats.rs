@@ -6,10 +6,15 @@
 use std::collections::BTreeMap;
 
 use super::detection::ConfigurationState;
+use super::search::Search;
 use crate::service::Debt;
+use crate::types::wire::Echo;
 use crate::types::{
-    Finding, Lapse, Level, OrderKind, Peer, PlayerId, Record, Standing, Time, Verdict,
+    Finding, Lapse, Level, OrderKind, Owed, Peer, PlayerId, Record, Standing, Time, Topic, Verdict,
 };
+
+/// How many Δ apart the auditors' timings of one member may end.
+const TIMINGS_APART: u32 = 3;
 
 impl ConfigurationState {
     /// The verdicts on seats that hold at this moment.
@@ -30,7 +35,8 @@ impl ConfigurationState {
 
     fn suspension(&self, now: Time, player: PlayerId) -> Option<Verdict> {
         let (epoch, peer) = (self.unfinished(), self.committee.peer_of(player));
-        let silent = Verdict::Silent { epoch, owed: self.searches.owed() };
+        let silent =
+            Verdict::Silent { epoch, owed: self.oldest.as_ref().map_or(Owed::Batch, Search::owed) };
         // A record that has been signed must outlive the round trips that it takes to act on it.
         let is_late = (self.late_at.get(&player))
             .is_some_and(|at| now.since(*at) <= self.identity.tuning.prompt_time());
@@ -109,16 +115,32 @@ impl ConfigurationState {
         }
     }
 
-    /// Auditors hear of a lapse at different times, so a record holds until Δ after its epoch has
-    /// committed.
+    /// Whoever signed a record, it holds only for a while after this auditor has seen something of the
+    /// kind for itself. That leaves time for the auditors' views to differ.
     pub(super) fn is_recent(&self, now: Time, record: &Record) -> bool {
-        match (&record.verdict, self.committee.player(record.player)) {
-            (Verdict::CaughtUp, Some(_)) => {
-                !self.presence.is_away(now, self.committee.peer_of(record.player))
+        let (delta, topic) = (self.identity.tuning.delta, record.topic(&self.committee));
+        let was_seen = |within| self.seen_at.get(&topic).is_some_and(|at| now.since(*at) <= within);
+        match topic {
+            _ if self.committee.player(record.player).is_none() => false,
+            Topic::Suspend(_) => {
+                was_seen(delta) && record.verdict.epoch() >= Some(self.watch.unfinished(now, delta))
             }
-            (verdict, _) => verdict
-                .epoch()
-                .is_none_or(|it| it >= self.watch.unfinished(now, self.identity.tuning.delta)),
+            Topic::Slower(_) => was_seen(TIMINGS_APART * delta),
+            Topic::CaughtUp(player) => !self.presence.is_away(now, self.committee.peer_of(player)),
+            _ => true,
+        }
+    }
+
+    /// Notes the members that are away or overdue, or that cannot or will not vote.
+    pub(super) fn note_doubts(&mut self, now: Time) {
+        for &player in self.committee.members() {
+            let is_unable = |echo: &Echo| echo.leave.is_some() || !echo.report.listed;
+            if self.presence.is_away(now, self.committee.peer_of(player))
+                || self.presence.last_echo(player).is_some_and(is_unable)
+                || self.debts.iter().any(|debt| debt.player == player && debt.due < now)
+            {
+                self.seen_at.insert(Topic::Suspend(player), now);
+            }
         }
     }
 

@@ -56,8 +56,7 @@ impl Message {
         // the bound one's.
         let ordered = matches!(
             self,
-            Message::Oversight(_, Oversight::Demand(_) | Oversight::SpanDemand { .. })
-                | Message::Reply(Reply::Opened(_))
+            Message::Oversight(_, Oversight::Demand(_)) | Message::Reply(Reply::Opened(_))
         );
         let body = self.tail().map(std::mem::take);
         let bulk = ordered || body.is_some() || head.len() > MAX_SMALL_MESSAGE_BYTES;

@@ -47,7 +47,8 @@ fn the_turn_moves_on_with_the_configuration_and_the_attempt() {
         for auditor in 1..4 {
             subject.hear_contribution(auditor, attempt, &offer(closing(&committee, auditor)));
         }
-        assert_eq!(subject.agreement.candidate(), candidate(&committee, proposer, true));
+        // The last t+1 quick attempts cannot be refused.
+        assert_eq!(subject.agreement.candidate(), candidate(&committee, proposer, attempt <= 1));
     }
 }
 

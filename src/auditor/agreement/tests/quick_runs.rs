@@ -111,7 +111,7 @@ fn attempts_that_are_too_short_are_followed_by_longer_ones_and_then_by_slow_ones
             };
             assert!(decides_in(DELAY * 2, DELAY, false) <= turn);
             assert!(decides_in(Duration::ZERO, DELTA.mul_f64(0.99), false) <= 2 * turn);
-            assert_eq!(decides_in(LENGTH, DELAY, true), 2 * turn);
+            assert_eq!(decides_in(LENGTH, DELAY, true), turn);
         });
     }
 }

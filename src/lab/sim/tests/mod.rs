@@ -8,6 +8,7 @@ mod detection;
 mod oversight;
 mod pacing;
 mod patience;
+mod provocations;
 mod refusals;
 mod restarts;
 mod seeds;
@@ -24,7 +25,7 @@ use super::setup::{Deviation, Setup, quota};
 use super::world::Host;
 use crate::replica::Replica;
 use crate::types::wire::{Message, Oversight, Overview};
-use crate::types::{Committee, OrderKind, PlayerId, Standing};
+use crate::types::{Change, Committee, OrderKind, PlayerId, Standing};
 
 /// Tells a story from the moment at which every link is up.
 fn story(setup: Setup, tell: impl FnOnce(&mut Cluster) -> CheckResult) {
@@ -36,6 +37,10 @@ fn story(setup: Setup, tell: impl FnOnce(&mut Cluster) -> CheckResult) {
         tell(&mut cluster)
     });
     verdict.unwrap_or_else(|violation| panic!("{violation}\n{cast}"));
+}
+
+fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
 }
 
 fn hosts(range: Range<Host>) -> Vec<Host> {
@@ -114,6 +119,10 @@ impl Cluster {
 
     fn newest(&self) -> &Committee {
         self.checker.history.newest()
+    }
+
+    fn changes(&self) -> Vec<Change> {
+        self.checker.history.committees().iter().flat_map(|it| it.changes.clone()).collect()
     }
 
     fn standing(&self, player: usize) -> Standing {

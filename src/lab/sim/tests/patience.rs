@@ -14,10 +14,6 @@ use crate::types::{
 
 const MASTER: Host = 5;
 
-fn millis(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
-
 /// Five players with the default settings, this far apart.
 fn five(delay: u64) -> Setup {
     Setup { delay: millis(delay), window: 32, tuning: Tuning::default(), ..Setup::new(5, 1) }
@@ -35,10 +31,6 @@ impl Cluster {
         }
         self.wait_for("the receipts", |cluster| cluster.acknowledged(0) == before + submitted)?;
         Ok(self.stats.latencies[&PlayerId(0)][before..].iter().copied().max().unwrap())
-    }
-
-    fn changes(&self) -> Vec<Change> {
-        self.checker.history.committees().iter().flat_map(|it| it.changes.clone()).collect()
     }
 }
 

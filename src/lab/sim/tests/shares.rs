@@ -75,7 +75,8 @@ fn nodes_that_keep_asking_one_member_for_things_cannot_frame_it_as_slow() {
         let bodies = epochs.map(|epoch| (epoch, PlayerId(0))).collect();
         Message::Sequencing(0, Sequencing::Want(Want { unfinished, bodies, ..Want::default() }))
     };
-    story(Setup { observers: 4, ..heavily_loaded(4, 1) }, |cluster| {
+    let setup = Setup { observers: 4, ..heavily_loaded(4, 1) };
+    story(with_byzantine(setup, 3, Deviation::Selective), |cluster| {
         load(cluster);
         let end = cluster.now() + cluster.delta() * 10;
         while cluster.now() < end {
@@ -265,10 +266,9 @@ fn a_link_below_the_least_rate_costs_share_before_it_costs_the_seat() {
         load(cluster);
         cluster.fault_begins(3);
         cluster.world.set_rate(3, LOADED_RATE / 8);
-        cluster.run_for(cluster.delta() * 15)?;
+        cluster.wait_for("the smallest share", |cluster| cluster.pace(3) == 1)?;
         let changes = cluster.checker.history.committees().iter().flat_map(|it| &it.changes);
         assert_eq!(changes.filter_map(|change| change.suspends()).next(), None);
-        assert!(cluster.pace(3) <= FULL_PACE / 4);
         Ok(())
     });
 }
