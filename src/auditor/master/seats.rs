@@ -4,6 +4,7 @@
 //! without a member. It needs Δ only to call that a fault.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::detection::ConfigurationState;
 use super::search::Search;
@@ -19,13 +20,14 @@ const TIMINGS_APART: u32 = 3;
 impl ConfigurationState {
     /// The verdicts on seats that hold at this moment.
     pub(super) fn seat_verdicts(&self, now: Time) -> BTreeMap<PlayerId, Verdict> {
-        let committee = &self.committee;
+        let (committee, delta) = (&self.committee, self.identity.tuning.delta);
         let members = committee.members().iter();
         let mut verdicts: BTreeMap<_, _> =
             members.filter_map(|id| Some((*id, self.suspension(now, *id)?))).collect();
+        // Slow members still commit. If they could take each other's seats at once, none would.
+        let stalls = |id| verdicts.contains_key(&id) && self.is_in_doubt(now, id, delta);
         let must_go = committee.seats();
-        let must_go = must_go
-            .filter(|(id, it)| it.standing == Standing::Convicted || verdicts.contains_key(id));
+        let must_go = must_go.filter(|(id, it)| it.standing == Standing::Convicted || stalls(*id));
         let needs_room = must_go.count() > committee.n() - committee.min_members();
         let waiting = committee.roster().filter(|(_, player)| player.standing.awaits_seat());
         let ready = waiting.filter(|(id, _)| self.deserves_seat(now, *id, needs_room));
@@ -131,17 +133,20 @@ impl ConfigurationState {
         }
     }
 
-    /// Notes the members that are away or overdue, or that cannot or will not vote.
     pub(super) fn note_doubts(&mut self, now: Time) {
         for &player in self.committee.members() {
-            let is_unable = |echo: &Echo| echo.leave.is_some() || !echo.report.listed;
-            if self.presence.is_away(now, self.committee.peer_of(player))
-                || self.presence.last_echo(player).is_some_and(is_unable)
-                || self.debts.iter().any(|debt| debt.player == player && debt.due < now)
-            {
+            if self.is_in_doubt(now, player, Duration::ZERO) {
                 self.seen_at.insert(Topic::Suspend(player), now);
             }
         }
+    }
+
+    /// Whether the member is away, cannot or will not vote, or is overdue by more than `margin`.
+    fn is_in_doubt(&self, now: Time, player: PlayerId, margin: Duration) -> bool {
+        let is_unable = |echo: &Echo| echo.leave.is_some() || !echo.report.listed;
+        self.presence.is_away(now, self.committee.peer_of(player))
+            || self.presence.last_echo(player).is_some_and(is_unable)
+            || self.debts.iter().any(|debt| debt.player == player && debt.due + margin < now)
     }
 
     /// The nodes that are not known to run a release that can follow this order.

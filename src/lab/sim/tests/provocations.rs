@@ -281,3 +281,25 @@ fn a_member_that_starves_a_follower_and_never_votes_is_charged() {
         Ok(())
     });
 }
+
+#[test]
+fn late_members_without_room_cannot_keep_closing_configurations_by_taking_turns() {
+    let setup =
+        with_byzantine(Setup { delay: millis(1), ..Setup::new(6, 2) }, 4, Deviation::Selective);
+    story(with_byzantine(setup, 5, Deviation::Selective), |cluster| {
+        let dawdle = |cluster: &mut Cluster| {
+            for _ in 0..20 {
+                cluster.hold(0, &[4, 5], &hosts(0..7), |it| matches!(it, Message::Sequencing(..)));
+                cluster.submit(0, 1, 8);
+                cluster.run_for(millis(900))?;
+                cluster.world.release(0, true);
+            }
+            Ok((cluster.acknowledged(0), cluster.newest().number))
+        };
+        // By then their accounts are empty.
+        let before = dawdle(cluster)?;
+        let after = dawdle(cluster)?;
+        assert!(after.0 >= before.0 + 10 && after.1 <= before.1 + 5, "{before:?}, then {after:?}");
+        Ok(())
+    });
+}
