@@ -38,6 +38,7 @@ pub trait Deviation: Send {
 }
 
 /// A message on its way out. Its tail is in `body`, so that passing it on copies nothing.
+#[derive(Clone)]
 pub struct Outgoing {
     pub to: Peer,
     pub lane: Lane,

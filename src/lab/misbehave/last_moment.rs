@@ -24,7 +24,7 @@ enum Asked {
     Votes(Owed),
 }
 
-/// One auditor's latest demand.
+/// The latest demand of one search.
 struct Step {
     asked: (u64, Epoch, Asked),
     due: Time,
@@ -37,7 +37,8 @@ struct Step {
 /// for. So a proposal, its body and the vote each take their own P. It always answers probes.
 pub struct LastMoment {
     wait: Duration,
-    steps: BTreeMap<Peer, Step>,
+    /// By auditor, and by whether the search is for the oldest unfinished epoch.
+    steps: BTreeMap<(Peer, bool), Step>,
     /// The auditors that are timing. They get their copies at once, or it would lose share.
     timekeepers: BTreeMap<Peer, bool>,
 }
@@ -49,12 +50,12 @@ impl LastMoment {
         LastMoment { wait, steps: BTreeMap::new(), timekeepers: BTreeMap::new() }
     }
 
-    fn note_demand(&mut self, now: Time, auditor: Peer, asked: (u64, Epoch, Asked)) {
-        match self.steps.get_mut(&auditor).filter(|step| step.asked == asked) {
+    fn note_demand(&mut self, now: Time, search: (Peer, bool), asked: (u64, Epoch, Asked)) {
+        match self.steps.get_mut(&search).filter(|step| step.asked == asked) {
             Some(step) => step.is_open = true,
             None => {
                 let step = Step { asked, due: now + self.wait, is_open: true, held: Vec::new() };
-                self.steps.insert(auditor, step);
+                self.steps.insert(search, step);
             }
         }
     }
@@ -70,7 +71,7 @@ fn strip_votes(context: &NodeContext, message: &mut Message) {
 }
 
 impl Deviation for LastMoment {
-    fn send(&mut self, context: &NodeContext, mut outgoing: Outgoing, network: &mut dyn Network) {
+    fn send(&mut self, context: &NodeContext, outgoing: Outgoing, network: &mut dyn Network) {
         let Message::Sequencing(_, message) = &outgoing.message else {
             return outgoing.send(network);
         };
@@ -87,15 +88,14 @@ impl Deviation for LastMoment {
             Sequencing::Certificate(_) => |it| matches!(it, Asked::Votes(_)),
             _ => return outgoing.send(network),
         };
-        if let Some(step) = self.steps.get_mut(&outgoing.to)
-            && step.is_open
-            && answers(step.asked.2)
-        {
+        let steps = self.steps.range_mut((outgoing.to, false)..=(outgoing.to, true));
+        for (_, step) in steps.filter(|(_, step)| step.is_open && answers(step.asked.2)) {
+            let mut answer = outgoing.clone();
             if !matches!(step.asked.2, Asked::Votes(_)) {
-                strip_votes(context, &mut outgoing.message);
+                strip_votes(context, &mut answer.message);
             }
             step.held.drain(..step.held.len().saturating_sub(MAX_HELD - 1));
-            step.held.push(outgoing);
+            step.held.push(answer);
         }
     }
 
@@ -122,7 +122,9 @@ impl Deviation for LastMoment {
             _ => return true,
         };
         let asked = if demand.owed == Owed::Batch { batch } else { Asked::Votes(demand.owed) };
-        self.note_demand(context.now, from, (*number, demand.epoch, asked));
+        let unfinished = demand.commit.as_ref().map_or(context.committee.base, |it| it.tip).next;
+        let search = (from, demand.epoch == unfinished);
+        self.note_demand(context.now, search, (*number, demand.epoch, asked));
         true
     }
 
