@@ -53,8 +53,11 @@ pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<
     let first_contact =
         started.unwrap_or_default() + 6 * setup.longest_delay() + setup.tuning.probe_period();
     let is_unheard = faults.iter().any(|(_, began)| *began < first_contact);
+    // A member that the master has never heard gets Δ more, and counts as being as far away as any may.
+    let tuning = setup.tuning;
+    let distance = tuning.allowance(tuning.max_round_trip) - tuning.allowance(Default::default());
     let grace =
-        if is_unheard || started.is_some() { setup.tuning.delta } else { Default::default() };
+        if is_unheard || started.is_some() { tuning.delta + distance } else { Default::default() };
     Some(Trouble {
         outages: count(Fault::Outage),
         laggards: count(Fault::Slowness) + surroundings.cuts,
