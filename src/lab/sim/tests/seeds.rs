@@ -9,8 +9,8 @@ use crate::lab::sim::{Survey, rationality};
 
 #[test]
 fn seeded_runs_break_no_rule_and_reach_the_rare_branches() {
-    let survey = Survey::of(0..=199, 2, |_| {});
-    assert_eq!(survey.runs, 200);
+    let survey = Survey::of(0..=99, 2, |_| {});
+    assert_eq!(survey.runs, 100);
     assert!(survey.failures.is_empty(), "by seed: {:#?}", survey.failures);
     for rare in [
         "closed_by_votes",

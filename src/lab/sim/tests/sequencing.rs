@@ -105,7 +105,7 @@ fn a_day_long_outage_costs_steady_traffic_and_a_short_recovery() {
     const HOUR: Duration = Duration::from_secs(3_600);
     let mut setup = Setup::new(4, 1);
     (setup.tuning.delta, setup.tuning.patience) =
-        (Duration::from_secs(60), Some(Duration::from_secs(30)));
+        (Duration::from_secs(300), Some(Duration::from_secs(150)));
     story(setup, |cluster| {
         cluster.crash(2);
         cluster.crash(3);
@@ -117,7 +117,7 @@ fn a_day_long_outage_costs_steady_traffic_and_a_short_recovery() {
             hourly.push((cluster.stats.bytes - before.0, cluster.stats.writes - before.1));
         }
         let (first_bytes, _) = hourly[0];
-        assert!(first_bytes < 10_000 * HOUR.as_secs(), "{hourly:?}");
+        assert!(first_bytes < 2_000 * HOUR.as_secs(), "{hourly:?}");
         let is_steady =
             |(bytes, writes): &(u64, u64)| *bytes <= first_bytes * 11 / 10 && *writes == 0;
         assert!(hourly[1..].iter().all(is_steady), "{hourly:?}");
