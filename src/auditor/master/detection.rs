@@ -19,7 +19,7 @@ use crate::service::{Accounts, Debt, LinkTiming};
 use crate::types::wire::{Echo, Oversight, Sequencing, send};
 use crate::types::{
     Batch, Committee, Epoch, Finding, Header, Invalid, Level, MAX_MEMBERS, Network, Peer, PlayerId,
-    Record, Signed, Standing, Time, Topic, Verdict, require,
+    Signed, Standing, Time, Topic, require,
 };
 
 /// All that an auditor knows of the configuration in force, and of how its players behave.
@@ -32,7 +32,7 @@ pub struct ConfigurationState {
     // These outlive the configuration.
     pub presence: Presence,
     pub accounts: Accounts,
-    timing: LinkTiming,
+    pub(super) timing: LinkTiming,
     // These end with it.
     pub watch: Watch,
     pub detector: Detector,
@@ -340,75 +340,13 @@ impl ConfigurationState {
             self.watch.note_trouble(now, false);
         }
     }
-
-    /// Signs what this auditor sees for itself, and takes back what it no longer does.
-    fn judge(&mut self, now: Time, is_period_over: bool, network: &mut dyn Network) {
-        let mut verdicts = self.timing.finish(now);
-        verdicts.retain(|(player, verdict)| !self.is_early_restoration(*player, verdict));
-        for debt in self.accounts.settle(now, self.committee.f, &self.debts) {
-            match self.smaller_share(&debt) {
-                Some(verdict) => verdicts.push((debt.player, verdict)),
-                None if debt.body_due.is_none_or(|due| due < now) => {
-                    _ = self.late_at.insert(debt.player, now)
-                }
-                None => {}
-            }
-        }
-        self.note_doubts(now);
-        let seats = self.seat_verdicts(now);
-        let holds = |record: &Record| {
-            let is_own_view = record.auditor == self.identity.id
-                && !matches!(record.verdict, Verdict::Pace { .. });
-            self.is_recent(now, record) && (!is_own_view || seats.contains_key(&record.player))
-        };
-        let outdated = self.pool.outdated(holds, |finding| self.is_current(now, finding));
-        self.pool.withdraw(outdated);
-        if is_period_over {
-            self.pool.records_of(self.identity.id).for_each(|it| self.share(it.clone(), network));
-            self.timing.start_if_due(now, || self.presence.reported());
-        }
-        for (player, verdict) in verdicts.into_iter().chain(seats) {
-            self.record(now, player, verdict, network);
-        }
-    }
-
-    /// A record becomes a finding with those of t other auditors.
-    fn record(&mut self, now: Time, player: PlayerId, verdict: Verdict, network: &mut dyn Network) {
-        let record = Record { auditor: self.identity.id, player, verdict };
-        let topic = record.topic(&self.committee);
-        self.seen_at.insert(topic, now);
-        if !self.pool.has_record(topic, self.identity.id) {
-            match (&record.verdict, self.committee.name(player)) {
-                (Verdict::Unseat { lapse, .. }, name) => {
-                    tracing::warn!("{name} must give up its seat: {}", lapse.cause())
-                }
-                (_, name) if topic == Topic::Suspend(player) => {
-                    tracing::warn!("{name} does not answer")
-                }
-                _ => {}
-            }
-            let record = Signed::new(record, &self.committee, &self.identity.key);
-            self.share(record.clone(), network);
-            log_own_fault(self.pool.add_record(record));
-        }
-    }
-
-    fn share(&self, record: Signed<Record>, network: &mut dyn Network) {
-        let record = self.committee.oversight(Oversight::Record(Box::new(record)));
-        record.send_all(network, self.identity.others(&self.committee));
-    }
-
-    /// Keeps a finding if it is valid and current.
-    pub fn file(&mut self, now: Time, finding: Finding) -> Result<(), Invalid> {
-        if self.is_current(now, &finding) { self.pool.add(finding) } else { Ok(()) }
-    }
 }
 
 fn is_complaint(echo: &Echo) -> bool {
     echo.report.stalled || !echo.awaited.is_empty()
 }
 
-fn log_own_fault(result: Result<(), Invalid>) {
+pub(super) fn log_own_fault(result: Result<(), Invalid>) {
     if let Err(reason) = result {
         tracing::error!("dropped a finding of this auditor's own: {reason}");
     }

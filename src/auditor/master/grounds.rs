@@ -41,7 +41,7 @@ impl ConfigurationState {
     ) -> Result<(), Invalid> {
         reconfig.findings.iter().try_for_each(|finding| self.file(now, finding.clone()))?;
         // Of t+1 endorsers one is correct, so it had current grounds and heard enough members answer.
-        // Those may be frozen by now, and then the closing must be finished on whatever grounds.
+        // Those may be frozen by now, and then the closing must be finished, even without grounds.
         let t = usize::from(self.committee.master.t);
         if self.reconfiguration.is_none() && reconfig.endorsers(&self.committee) > t {
             apply_findings(&self.committee, &reconfig.findings)?;
@@ -69,6 +69,11 @@ impl ConfigurationState {
         let Some(mut reconfiguration) = self.reconfiguration.take() else { return };
         let round_trips = self.committee.member_peers().map(|it| self.presence.allowance(it));
         let period = round_trips.max().unwrap_or_default().min(self.identity.tuning.delta / 2);
+        // An auditor that began alone may be seconded much later. Level 1 has no closing without a
+        // finding, so there an old one must do.
+        if self.committee.level >= Level::TWO {
+            reconfiguration.drop_records(|record| self.has_expired(now, record));
+        }
         // A player can tell each auditor something else of its disk, so its signature must do here.
         let is_current = |it: &Finding| {
             matches!(it, Finding::Rejoin(_)) || self.pool.has(it) || self.is_current(now, it)

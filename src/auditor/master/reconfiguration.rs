@@ -20,8 +20,8 @@ use crate::protocol::fetch::{Arrival, BodyFetcher};
 use crate::types::wire::{ANSWER_BUDGET_BYTES, Oversight};
 use crate::types::{
     AuditorId, BatchDigest, Block, Closing, Committee, Endorsement, Epoch, Finding, Hash, Invalid,
-    Lane, Network, NewConfiguration, Peer, PlayerId, Reconfig, Seal, Signed, Status, Step, Time,
-    require,
+    Lane, Network, NewConfiguration, Peer, PlayerId, Reconfig, Record, Seal, Signed, Status, Step,
+    Time, require,
 };
 
 /// The part of a reconfiguration that must survive a restart.
@@ -234,6 +234,14 @@ impl Reconfiguration {
         let (bodies, UncertifiedSuffix { start, filled, .. }) = (bodies.collect(), suffix);
         let seal = Seal::Closed(successor);
         Some((Block { configuration: self.committee.number, start, filled, seal }, bodies))
+    }
+
+    /// Of the findings that this auditor began with, forgets those that rest on such a record.
+    pub fn drop_records(&mut self, has_expired: impl Fn(&Record) -> bool) {
+        self.saved.findings.retain(|finding| match finding {
+            Finding::Records(records) => !records.iter().any(|it| has_expired(&it.value)),
+            _ => true,
+        });
     }
 
     fn began_with(&self, finding: &Finding) -> bool {

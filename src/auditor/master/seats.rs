@@ -4,22 +4,76 @@
 //! without a member. It needs Δ only to call that a fault.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use super::detection::ConfigurationState;
+use super::detection::{ConfigurationState, log_own_fault};
 use super::search::Search;
 use crate::service::Debt;
-use crate::types::wire::Echo;
+use crate::types::wire::Oversight;
 use crate::types::{
-    Finding, Lapse, Level, OrderKind, Owed, Peer, PlayerId, Record, Standing, Time, Topic, Verdict,
+    Lapse, Level, Network, OrderKind, Owed, Peer, PlayerId, Record, Signed, Standing, Time, Topic,
+    Verdict,
 };
 
-/// How many Δ apart the auditors' timings of one member may end.
-const TIMINGS_APART: u32 = 3;
-
 impl ConfigurationState {
+    /// Signs what this auditor sees for itself, and takes back what it no longer does.
+    pub(super) fn judge(&mut self, now: Time, is_period_over: bool, network: &mut dyn Network) {
+        let mut verdicts = self.timing.finish(now);
+        verdicts.retain(|(player, verdict)| !self.is_early_restoration(*player, verdict));
+        for debt in self.accounts.settle(now, self.committee.f, &self.debts) {
+            match self.smaller_share(&debt) {
+                Some(verdict) => verdicts.push((debt.player, verdict)),
+                None if debt.body_due.is_none_or(|due| due < now) => {
+                    _ = self.late_at.insert(debt.player, now)
+                }
+                None => {}
+            }
+        }
+        self.note_doubts(now);
+        let seats = self.seat_verdicts(now);
+        let holds = |record: &Record| {
+            let is_own_view = record.auditor == self.identity.id
+                && !matches!(record.verdict, Verdict::Pace { .. });
+            self.is_recent(now, record) && (!is_own_view || seats.contains_key(&record.player))
+        };
+        let outdated = self.pool.outdated(holds, |finding| self.is_current(now, finding));
+        self.pool.withdraw(outdated);
+        if is_period_over {
+            self.pool.records_of(self.identity.id).for_each(|it| self.share(it.clone(), network));
+            self.timing.start_if_due(now, || self.presence.reported());
+        }
+        for (player, verdict) in verdicts.into_iter().chain(seats) {
+            self.record(now, player, verdict, network);
+        }
+    }
+
+    /// A record becomes a finding with those of t other auditors.
+    fn record(&mut self, now: Time, player: PlayerId, verdict: Verdict, network: &mut dyn Network) {
+        let record = Record { auditor: self.identity.id, player, verdict };
+        let topic = record.topic(&self.committee);
+        self.seen_at.insert(topic, now);
+        if !self.pool.has_record(topic, self.identity.id) {
+            match (&record.verdict, self.committee.name(player)) {
+                (Verdict::Unseat { lapse, .. }, name) => {
+                    tracing::warn!("{name} must give up its seat: {}", lapse.cause())
+                }
+                (_, name) if topic == Topic::Suspend(player) => {
+                    tracing::warn!("{name} does not answer")
+                }
+                _ => {}
+            }
+            let record = Signed::new(record, &self.committee, &self.identity.key);
+            self.share(record.clone(), network);
+            log_own_fault(self.pool.add_record(record));
+        }
+    }
+
+    fn share(&self, record: Signed<Record>, network: &mut dyn Network) {
+        let record = self.committee.oversight(Oversight::Record(Box::new(record)));
+        record.send_all(network, self.identity.others(&self.committee));
+    }
+
     /// The verdicts on seats that hold at this moment.
-    pub(super) fn seat_verdicts(&self, now: Time) -> BTreeMap<PlayerId, Verdict> {
+    fn seat_verdicts(&self, now: Time) -> BTreeMap<PlayerId, Verdict> {
         let (committee, delta) = (&self.committee, self.identity.tuning.delta);
         let members = committee.members().iter();
         let mut verdicts: BTreeMap<_, _> =
@@ -84,7 +138,7 @@ impl ConfigurationState {
 
     /// An empty account costs a member half its share, and not its seat, if it is a body that it owes:
     /// its link may only be narrow.
-    pub(super) fn smaller_share(&self, debt: &Debt) -> Option<Verdict> {
+    fn smaller_share(&self, debt: &Debt) -> Option<Verdict> {
         debt.body_due.and(self.identity.tuning.patience)?;
         let pace = self.committee.member(debt.player).ok()?.pace / 2;
         let reports = match self.committee.level {
@@ -95,58 +149,10 @@ impl ConfigurationState {
     }
 
     /// A share comes back only after the wait, as a seat does.
-    pub(super) fn is_early_restoration(&self, player: PlayerId, verdict: &Verdict) -> bool {
+    fn is_early_restoration(&self, player: PlayerId, verdict: &Verdict) -> bool {
         let present = self.committee.member(player).map_or(0, |member| member.pace);
         matches!(verdict, Verdict::Pace { pace, .. } if *pace > present)
             && !self.accounts.remaining_wait(player).is_zero()
-    }
-
-    /// Whether a finding still holds, so that none can be kept and used later.
-    pub(super) fn is_current(&self, now: Time, finding: &Finding) -> bool {
-        match finding {
-            Finding::Evidence(_) => true,
-            Finding::Records(records) => records.iter().all(|it| self.is_recent(now, &it.value)),
-            // The operator may have found the old disk since.
-            Finding::Rejoin(rejoin) => {
-                let player = rejoin.value.player;
-                self.committee.player(player).is_some()
-                    && self.presence.is_unlisted(now, player)
-                    && self.accounts.remaining_wait(player).is_zero()
-            }
-            Finding::Order(order) => self.unready_for(&order.value.command).is_empty(),
-        }
-    }
-
-    /// Whoever signed a record, it holds only for a while after this auditor has seen something of the
-    /// kind for itself. That leaves time for the auditors' views to differ.
-    pub(super) fn is_recent(&self, now: Time, record: &Record) -> bool {
-        let (delta, topic) = (self.identity.tuning.delta, record.topic(&self.committee));
-        let was_seen = |within| self.seen_at.get(&topic).is_some_and(|at| now.since(*at) <= within);
-        match topic {
-            _ if self.committee.player(record.player).is_none() => false,
-            Topic::Suspend(_) => {
-                was_seen(delta) && record.verdict.epoch() >= Some(self.watch.unfinished(now, delta))
-            }
-            Topic::Slower(_) => was_seen(TIMINGS_APART * delta),
-            Topic::CaughtUp(player) => !self.presence.is_away(now, self.committee.peer_of(player)),
-            _ => true,
-        }
-    }
-
-    pub(super) fn note_doubts(&mut self, now: Time) {
-        for &player in self.committee.members() {
-            if self.is_in_doubt(now, player, Duration::ZERO) {
-                self.seen_at.insert(Topic::Suspend(player), now);
-            }
-        }
-    }
-
-    /// Whether the member is away, cannot or will not vote, or is overdue by more than `margin`.
-    fn is_in_doubt(&self, now: Time, player: PlayerId, margin: Duration) -> bool {
-        let is_unable = |echo: &Echo| echo.leave.is_some() || !echo.report.listed;
-        self.presence.is_away(now, self.committee.peer_of(player))
-            || self.presence.last_echo(player).is_some_and(is_unable)
-            || self.debts.iter().any(|debt| debt.player == player && debt.due + margin < now)
     }
 
     /// The nodes that are not known to run a release that can follow this order.
