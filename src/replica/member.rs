@@ -2,7 +2,7 @@
 //! each step happens, and moves its messages over DA2A.
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -67,6 +67,8 @@ pub struct Member {
     check_at: Option<Time>,
     propose_at: Option<Time>,
     proposals: VecDeque<Proposal>,
+    /// When each auditor's probe next gets the evidence too.
+    remind_at: BTreeMap<Peer, Time>,
 }
 
 impl Member {
@@ -89,6 +91,7 @@ impl Member {
             check_at: None,
             propose_at: None,
             proposals: VecDeque::new(),
+            remind_at: BTreeMap::new(),
             sequencer,
         }
     }
@@ -149,7 +152,7 @@ impl Member {
         let (committee, Demand { epoch, owed, .. }) = (&self.sequencer.committee, &demand);
         let (window, n) = (usize::from(committee.window), committee.n());
         bodies.truncate(window);
-        let unfinished = demand.commit.as_ref().map_or(committee.base, |commit| commit.tip).next;
+        let unfinished = demand.unfinished(committee);
         require(epoch.since(unfinished) < window as u64, "a demand reaches past the window")?;
         demand.commit.iter().try_for_each(|commit| self.sequencer.offer_commit(commit.clone()))?;
         self.demands.insert(
@@ -261,7 +264,16 @@ impl Member {
         self.sequencer.committee.sequencing(message).addressed(peers)
     }
 
-    pub fn send_evidence(&self, auditor: Peer, network: &mut dyn Network) {
+    /// A restart may have cost the auditor its evidence. But that can be large, and a convict that
+    /// cannot be spared keeps it here for long, so it does not go with every answer to a probe.
+    pub fn remind_of_evidence(&mut self, now: Time, auditor: Peer, network: &mut dyn Network) {
+        if self.remind_at.get(&auditor).is_none_or(|at| *at <= now) {
+            self.remind_at.insert(auditor, now + self.tuning.delta / 2);
+            self.send_evidence(auditor, network);
+        }
+    }
+
+    fn send_evidence(&self, auditor: Peer, network: &mut dyn Network) {
         // Evidence can be a whole body, and one copy on its way is enough.
         if network.path(auditor).unacknowledged > Quota::MAX.max_body_bytes() {
             return;

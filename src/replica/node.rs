@@ -684,9 +684,11 @@ impl Replica {
 
     fn note_dismissal(&mut self, now: Time, previous: &Committee, next: &Committee) {
         let reached = next.number.max(self.committee().number);
+        // After a repair it passes again through configurations that it has outlived.
+        if matches!(&self.role, Role::Recovering(it) if it.hard_state.configuration > reached) {
+            return;
+        }
         match self.identity.dismissal(previous, next) {
-            // After a repair it passes again through configurations that it has outlived.
-            _ if self.is_recovering() && self.hard_state().configuration > reached => {}
             // At once: it would ask to rejoin, and two directories would take the seat in turns.
             Some(Halt::DiskReplaced) => self.dismissal = Some((now, Halt::DiskReplaced)),
             Some(halt) => drop(self.dismissal.get_or_insert((now + LAST_ANSWERS, halt))),
@@ -770,7 +772,9 @@ impl Replica {
                     network,
                     rejoin.map(|it| committee.oversight(Oversight::Finding(it)).to(auditor)),
                 );
-                self.role.member().iter().for_each(|member| member.send_evidence(auditor, network));
+                if let Some(member) = self.role.member_mut() {
+                    member.remind_of_evidence(now, auditor, network);
+                }
             }
         }
     }

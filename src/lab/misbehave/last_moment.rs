@@ -122,8 +122,7 @@ impl Deviation for LastMoment {
             _ => return true,
         };
         let asked = if demand.owed == Owed::Batch { batch } else { Asked::Votes(demand.owed) };
-        let unfinished = demand.commit.as_ref().map_or(context.committee.base, |it| it.tip).next;
-        let search = (from, demand.epoch == unfinished);
+        let search = (from, demand.epoch == demand.unfinished(&context.committee));
         self.note_demand(context.now, search, (*number, demand.epoch, asked));
         true
     }

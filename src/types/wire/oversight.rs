@@ -10,6 +10,7 @@ use crate::types::certificate::Certificate;
 use crate::types::chain::Tip;
 use crate::types::change::Owed;
 use crate::types::closing::Status;
+use crate::types::committee::Committee;
 use crate::types::crypto::Hash;
 use crate::types::evidence::Opening;
 use crate::types::finding::{Finding, Leave, Record, SlowReport};
@@ -118,4 +119,11 @@ pub struct Demand {
     pub headers: Vec<Arc<Header>>,
     /// The epoch's certificate, once a round-3 message is owed.
     pub certificate: Option<Arc<Certificate>>,
+}
+
+impl Demand {
+    /// The first epoch that the auditor does not know to be committed.
+    pub fn unfinished(&self, committee: &Committee) -> Epoch {
+        self.commit.as_ref().map_or(committee.base, |commit| commit.tip).next
+    }
 }

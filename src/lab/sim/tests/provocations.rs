@@ -1,13 +1,13 @@
 //! What a byzantine member or auditor might reset, bank or provoke, and cannot.
 
 use super::*;
-use crate::lab::misbehave::AuditorMisbehaviour;
+use crate::lab::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::lab::sim::setup::{auditor_key, player_key};
 use crate::service::Tuning;
 use crate::types::wire::{Demand, Report, Sequencing};
 use crate::types::{
-    AuditorId, Change, Epoch, FULL_PACE, Finding, Incarnation, Owed, Reconfig, Record, Rejoin,
-    Signed, Verdict,
+    AuditorId, Change, Endorsement, Epoch, FULL_PACE, Finding, Incarnation, Lapse, Owed, Reconfig,
+    Record, Rejoin, Signed, Verdict,
 };
 
 /// Five players on hosts 0-4, and four auditors on hosts 5-8.
@@ -181,6 +181,45 @@ fn a_byzantine_auditor_cannot_keep_a_record_of_pace_for_later() {
         }
         cluster.keep_busy(cluster.delta())?;
         assert_eq!(cluster.newest().players[2].pace, FULL_PACE);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_closing_that_one_auditor_began_long_ago_is_finished_without_its_records() {
+    let absent = Verdict::Unseat { epoch: Epoch(0), lapse: Lapse::Absent };
+    for verdict in [absent, Verdict::Pace { pace: 8, reports: vec![] }] {
+        story(with_byzantine_auditor(four_auditors()), |cluster| {
+            let (committee, stale) = (cluster.newest().clone(), cluster.records_on_p2(verdict));
+            let subject = Reconfig::subject(&committee);
+            let endorse = |id| Endorsement::new(&subject, &committee, id, auditor_key(id));
+            let endorsements = [0, 3].map(AuditorId).map(endorse).to_vec();
+            let reconfig =
+                Oversight::Reconfig(Reconfig { findings: vec![stale], endorsements }.into());
+            cluster.keep_busy(cluster.delta() * 4)?;
+            (5..8).for_each(|to| cluster.smuggle(8, to, committee.oversight(reconfig.clone())));
+            cluster.keep_busy(cluster.delta())?;
+            assert_eq!((cluster.newest().number, cluster.changes()), (1, vec![]));
+            cluster.settles()
+        });
+    }
+}
+
+#[test]
+fn a_convict_that_cannot_be_spared_does_not_make_the_members_stream_their_evidence() {
+    let cheat = Deviation::Wrapped(Misbehaviour::OverQuota);
+    story(with_byzantine(Setup::new(3, 1), 2, cheat), |cluster| {
+        cluster.submit(2, 1, 8);
+        cluster.submit(0, 1, 8);
+        // By then a retrial is put off for longer than this story looks.
+        cluster.wait_for("six retrials", |it| it.newest().number == 7)?;
+        cluster.run_for(cluster.delta())?;
+        cluster.stats.recording = Some(Vec::new());
+        cluster.run_for(cluster.delta() * 4)?;
+        let is_finding = |it: &&Message| matches!(it, Message::Oversight(_, Oversight::Finding(_)));
+        let findings = cluster.stats.recording.iter().flatten().filter(is_finding).count();
+        // Twice in each Δ from each member, and with the answers to demands. There are 80 probes.
+        assert!((1..=40).contains(&findings), "{findings}");
         Ok(())
     });
 }

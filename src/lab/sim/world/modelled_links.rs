@@ -318,7 +318,7 @@ impl Links for ModelledLinks {
     fn path(&self, topology: &Topology, from: Host, to: Peer) -> Path {
         let Some(to) = self.host_of(from, to) else { return Path::default() };
         let (end, round_trip) = (&self.hosts[from].ends[to], topology.round_trip(from, to));
-        let jitter = (round_trip.as_nanos() as f32 * topology.faults.jitter / 2.0) as u64;
+        let jitter = (round_trip.as_nanos() as u64 as f32 * topology.faults.jitter / 2.0) as u64;
         Path {
             connected: true,
             min_rtt: round_trip,
