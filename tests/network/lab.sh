@@ -5,20 +5,6 @@
 CONFIG=ledger/cluster.toml
 declare -A process_of
 
-fail() {
-    echo "$*" >&2
-    exit 1
-}
-
-# eventually COMMAND...: tries for a minute.
-eventually() {
-    local deadline=$((SECONDS + 60))
-    until "$@"; do
-        ((SECONDS < deadline)) || fail "never true: $*"
-        sleep 0.1
-    done
-}
-
 on() { ip netns exec "$@"; }
 
 enter_lab() {

@@ -5,21 +5,7 @@
 readonly CONFIG=(--config ledger/cluster.toml) PLAYERS=(p0 p1 p2 p3 p4)
 declare -A process_of
 
-fail() {
-    echo "$*" >&2
-    exit 1
-}
-
 say() { echo "${SECONDS}s: $*"; }
-
-# eventually COMMAND...: tries for two minutes.
-eventually() {
-    local deadline=$((SECONDS + 120))
-    until "$@"; do
-        ((SECONDS < deadline)) || fail "never true: $*"
-        sleep 0.1
-    done
-}
 
 # is_refused WORDS COMMAND...
 is_refused() {

@@ -45,6 +45,23 @@ pub struct Asynchrony {
     pub restarts: f64,
 }
 
+impl Asynchrony {
+    /// 60Δ of loss, restarts, and this part of all messages delayed by several Δ.
+    pub fn drawn(rng: &mut Rng, auditors: u16, delay_spikes: f32) -> Asynchrony {
+        Asynchrony {
+            until: Time::ZERO + DELTA * 60,
+            faults: NetworkFaults {
+                delay_spikes,
+                longest_spike: DELTA * rng.u32(1..8),
+                loss: rng.f32() * 0.3,
+                duplication: 0.05,
+                jitter: 0.0,
+            },
+            restarts: rng.f64() * 0.2 / f64::from(auditors * auditors),
+        }
+    }
+}
+
 enum Input {
     Propose,
     Message(AuditorId, Bytes),
@@ -164,6 +181,11 @@ impl Auditors {
         prepares.map(|(_, ballots)| ballots.values()).any(|ballots| {
             ballots.map(|ballot| ballot.successor).collect::<BTreeSet<_>>().len() > 1
         })
+    }
+
+    /// Whether a lock was carried into a later attempt.
+    pub fn has_relocked(&self) -> bool {
+        self.ballots.keys().filter(|(phase, _)| *phase == Phase::Endorse).count() > 1
     }
 
     /// The ballots that the byzantine auditors' signatures would complete to a quorum.

@@ -8,7 +8,6 @@ use super::auditors::Behaviour::{self, *};
 use super::auditors::{Asynchrony, Auditors};
 use super::{DELTA, for_seeds, master};
 use crate::auditor::agreement::Quick;
-use crate::auditor::agreement::ballot::Phase;
 use crate::lab::sim::world::NetworkFaults;
 use crate::types::{Committee, Time};
 
@@ -37,10 +36,6 @@ fn first_in_turn(committee: &Committee, faults: &[Behaviour], seed: u64) -> Audi
     seats.resize(m, Correct);
     seats.rotate_right(committee.number as usize % m);
     Auditors::seated(committee, seats, seed)
-}
-
-fn locked_attempts(auditors: &Auditors) -> usize {
-    auditors.ballots.keys().filter(|(phase, _)| *phase == Phase::Endorse).count()
 }
 
 #[test]
@@ -78,7 +73,7 @@ fn t_byzantine_auditors_cost_an_attempt_each_at_most() {
                 let bound = failed + LENGTH / 3 + DELAY * DELAYS_TO_DECIDE;
                 assert!(auditors.now <= Time::ZERO + bound, "{faults:?} with seed {seed}");
                 worst = worst.max(attempt);
-                relocked += u32::from(locked_attempts(&auditors) > 1);
+                relocked += u32::from(auditors.has_relocked());
             }
         });
         assert!(worst == u64::from(t) && relocked > 0, "the adversary was too weak for m = {m}");
@@ -93,7 +88,7 @@ fn a_proposer_that_ignores_the_locks_cannot_undo_what_a_quorum_may_have_endorsed
         let faults = NetworkFaults { loss: 0.15, ..NetworkFaults::default() };
         auditors.asynchrony = Asynchrony { until: Time::ZERO + DELTA * 2, faults, restarts: 0.0 };
         auditors.decide();
-        relocked += u32::from(locked_attempts(&auditors) > 1);
+        relocked += u32::from(auditors.has_relocked());
     });
     assert!(relocked > 0, "no run carried a lock into a later attempt");
 }
@@ -129,19 +124,10 @@ fn no_delay_loss_restart_or_mixture_of_quick_and_slow_yields_two_successors() {
                 let quick = Quick { length: DELTA.mul_f64(rng.f64() * 8.0), absent: vec![] };
                 auditors.set_quick(auditor, (rng.f64() >= slow).then_some(quick));
             }
-            auditors.asynchrony = Asynchrony {
-                until: Time::ZERO + DELTA * 60,
-                faults: NetworkFaults {
-                    delay_spikes: rng.f32() * 0.5,
-                    longest_spike: DELTA * rng.u32(1..8),
-                    loss: rng.f32() * 0.3,
-                    duplication: 0.05,
-                    jitter: 0.0,
-                },
-                restarts: rng.f64() * 0.2 / f64::from(m * m),
-            };
+            let delay_spikes = rng.f32() * 0.5;
+            auditors.asynchrony = Asynchrony::drawn(&mut rng, m, delay_spikes);
             auditors.decide();
-            relocked += u32::from(locked_attempts(&auditors) > 1);
+            relocked += u32::from(auditors.has_relocked());
             splits += u32::from(auditors.has_split());
         });
     }

@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use super::auditors::{Asynchrony, Auditors, Behaviour};
 use super::{DELTA, for_seeds, master};
-use crate::auditor::agreement::ballot::Phase;
-use crate::lab::sim::world::NetworkFaults;
 use crate::types::Time;
 
 const FAST: Duration = Duration::from_millis(1);
@@ -100,21 +98,9 @@ fn no_delay_loss_or_restart_yields_two_successors() {
         let committee = master(m, t, false);
         for_seeds(seeds, |seed| {
             let mut auditors = Auditors::new(&committee, &behaviours(t, seed), seed);
-            let mut rng = fastrand::Rng::with_seed(seed);
-            auditors.asynchrony = Asynchrony {
-                until: Time::ZERO + DELTA * 60,
-                faults: NetworkFaults {
-                    delay_spikes: 0.5,
-                    longest_spike: DELTA * rng.u32(1..8),
-                    loss: rng.f32() * 0.3,
-                    duplication: 0.05,
-                    jitter: 0.0,
-                },
-                restarts: rng.f64() * 0.2 / f64::from(m * m),
-            };
+            auditors.asynchrony = Asynchrony::drawn(&mut fastrand::Rng::with_seed(seed), m, 0.5);
             auditors.decide();
-            let locked = auditors.ballots.keys().filter(|(phase, _)| *phase == Phase::Endorse);
-            relocked += u32::from(locked.count() > 1);
+            relocked += u32::from(auditors.has_relocked());
         });
     }
     assert!(relocked > 0, "no run carried a lock into a later attempt");
