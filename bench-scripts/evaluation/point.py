@@ -69,6 +69,7 @@ class Share:
     tx_per_s: float
     p50: float
     p99: float
+    failed: int = 0
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,9 @@ def from_load(report: Report) -> Sample:
 
 
 def from_bench(report: Report, point: Point) -> Sample:
+    rates, failed = report["per_player_tx_per_s"], report["per_player_failed"]
     shares = {
-        name: Share(report["per_player_tx_per_s"][name], latency["p50"], latency["p99"])
+        name: Share(rates[name], latency["p50"], latency["p99"], failed[name])
         for name, latency in report["per_player_latency_ms"].items()
     }
     memory = max(replica["peak_memory_bytes"] for replica in report["replicas"].values())
@@ -47,7 +48,7 @@ def from_loads(loads: dict[str, Report], merged: Report) -> Sample:
         "timeline": {**reports[0]["timeline"], "committed": [sum(step) for step in counts]},
     }
     shares = {
-        name: Share(report["tx_per_s"], report["latency_ms"]["p50"], report["latency_ms"]["p99"])
-        for name, report in loads.items()
+        name: Share(it["tx_per_s"], it["latency_ms"]["p50"], it["latency_ms"]["p99"], it["failed"])
+        for name, it in loads.items()
     }
     return replace(from_load(total), shares=shares)

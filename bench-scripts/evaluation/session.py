@@ -107,7 +107,8 @@ def report(name: str, plan: Plan, jobs: list[Job], journal: Journal, fl: Path) -
             f"The machine's cores were the limit, not the protocol (over {CPU_BOUND:.0%} busy), "
             f"at: {', '.join(bound)}."
         )
-    if lossy := sorted({run.point.name for run in runs if run.sample.failed}):
+    shares = ((run.point.name, *share) for run in runs for share in run.sample.shares.items())
+    if lossy := sorted({f"{point} ({player})" for point, player, it in shares if it.failed}):
         parts.append(f"Some transactions were never acknowledged at: {', '.join(lossy)}.")
     origin = runs[0].provenance
     parts.append(f"Medians, with ranges in brackets. Commit {origin.commit}, on {origin.machine}.")

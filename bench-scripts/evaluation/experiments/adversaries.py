@@ -40,7 +40,8 @@ class Adversaries:
     def __init__(self, plan: Plan) -> None:
         self.rate = plan.rate
         narrow = f"{plan.rate / 5:g}mbit"
-        kinds = ["delay:900ms", "last-moment", "master-only", "bursts", "come-and-go", "flood:p0"]
+        kinds = ["delay:900ms", "last-moment", "master-only", "bursts", "come-and-go"]
+        kinds += ["flood:p0", "frame:p0"]
         honest = Point(
             "none",
             DURATIONS * plan.duration,

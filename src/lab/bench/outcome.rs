@@ -18,6 +18,7 @@ pub struct Outcome {
     #[serde(flatten, serialize_with = "its_report")]
     pub total: Measurement,
     pub per_player: BTreeMap<String, u64>,
+    pub per_player_failed: BTreeMap<String, u64>,
     pub per_player_tx_per_s: BTreeMap<String, f64>,
     pub per_player_latency_ms: BTreeMap<String, Latency>,
     /// Those that were running at the end.
@@ -59,6 +60,7 @@ impl Outcome {
         Outcome {
             total,
             per_player: each().map(|(name, it)| (name, it.committed)).collect(),
+            per_player_failed: each().map(|(name, it)| (name, it.failed)).collect(),
             per_player_tx_per_s: each().map(|(name, it)| (name, it.tx_per_s)).collect(),
             per_player_latency_ms: each().map(|(name, it)| (name, it.latency_ms)).collect(),
             counters: usage::sum(usage.values().flat_map(|it| it.counters.clone())),
