@@ -30,12 +30,14 @@ pub struct Presence {
     committee: Committee,
     tuning: Tuning,
     contacts: BTreeMap<Peer, Contact>,
+    /// When more than f members were last away, so that the fault may have been this auditor's own.
+    cut_off_at: Time,
 }
 
 impl Presence {
     pub fn new(committee: Committee, tuning: Tuning) -> Presence {
-        let mut presence =
-            Presence { committee: committee.clone(), tuning, contacts: BTreeMap::new() };
+        let (contacts, cut_off_at) = (BTreeMap::new(), Time::ZERO);
+        let mut presence = Presence { committee: committee.clone(), tuning, contacts, cut_off_at };
         presence.enter(Time::ZERO, committee);
         presence
     }
@@ -69,6 +71,10 @@ impl Presence {
             if !is_ready || contact.away_at(&self.tuning) < now {
                 contact.prompt_since = now;
             }
+        }
+        let away = self.committee.member_peers().filter(|peer| self.is_away(now, *peer));
+        if away.count() > self.committee.f.into() {
+            self.cut_off_at = now;
         }
     }
 
@@ -111,6 +117,12 @@ impl Presence {
 
     pub fn is_away(&self, now: Time, peer: Peer) -> bool {
         self.away_at(peer) < now
+    }
+
+    /// Whether it has been away for P while most members were not. When a whole network comes back,
+    /// someone's answer is always the last.
+    pub fn is_away_alone(&self, now: Time, peer: Peer) -> bool {
+        self.is_away(now, peer) && self.cut_off_at + self.allowance(peer) < now
     }
 
     pub fn prompt_for(&self, now: Time, peer: Peer) -> Duration {

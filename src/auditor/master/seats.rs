@@ -118,7 +118,7 @@ impl ConfigurationState {
 
     /// Members complain only once their repairs have failed, so none can supply what it owes.
     fn is_absent(&self, now: Time, player: PlayerId) -> bool {
-        self.presence.is_away(now, self.committee.peer_of(player))
+        self.presence.is_away_alone(now, self.committee.peer_of(player))
             && self.presence.is_vouched(now, |echo| echo.awaited.contains(&player))
     }
 

@@ -339,3 +339,21 @@ fn the_level_is_raised_only_while_every_player_is_known_to_know_it() {
         Ok(())
     });
 }
+
+#[test]
+fn the_last_member_to_be_heard_after_the_whole_network_was_down_keeps_its_seat() {
+    story(Setup::new(5, 1), |cluster| {
+        cluster.surroundings.slowdowns += 1;
+        cluster.hold(3, &[3], &hosts(0..6), |_| true);
+        cluster.submit(0, 1, 8);
+        cluster.run_for(millis(20))?;
+        cluster.hold(0, &hosts(0..6), &hosts(0..6), |_| true);
+        cluster.run_for(millis(900))?;
+        cluster.world.release(0, true);
+        cluster.run_for(millis(100))?;
+        cluster.world.release(3, true);
+        cluster.settles()?;
+        assert_eq!(cluster.changes(), []);
+        Ok(())
+    });
+}
