@@ -97,7 +97,7 @@ impl Auditor {
         }
         if !self.is_unsaved {
             // Never ahead of a sync, which a closing may be waiting for.
-            let is_quiet = self.state.grounds_since.is_none();
+            let is_quiet = !self.state.is_closing();
             return is_quiet.then(|| self.state.accounts.take_unsaved())?.map(Request::Accounts);
         }
         self.is_unsaved = false;

@@ -87,14 +87,11 @@ impl Signed<Record> {
 }
 
 /// The successor but for its base. A finding that would leave too few members changes no seat.
-///
-/// From level 2 there may be none, so that a freeze whose grounds have expired can end without them.
 pub fn apply_findings(
     committee: &Committee,
     findings: &[Finding],
 ) -> Result<Configuration, Invalid> {
-    let is_justified = !findings.is_empty() || committee.level >= Level::TWO;
-    require(is_justified, "no finding justifies a reconfiguration")?;
+    require(!findings.is_empty(), "no finding justifies a reconfiguration")?;
     require(encode(&findings).len() <= MAX_FINDINGS_BYTES, "the findings are too large")?;
     let mut by_topic = BTreeMap::new();
     for finding in findings {

@@ -55,7 +55,7 @@ pub struct Member {
     pub demands: Demands,
     /// The auditors that get each header, and those that get each body too.
     pub followers: Vec<Peer>,
-    pub timekeepers: Vec<Peer>,
+    timekeepers: Vec<Peer>,
     waiting: Waiting,
     /// How long an epoch may wait before the member complains.
     waiting_limit: Duration,
@@ -166,6 +166,18 @@ impl Member {
         // An offence may be why this member cannot give the vote that is asked for.
         self.send_evidence(auditor, turn.network);
         demand.certificate.into_iter().try_for_each(|it| self.sequencer.offer_certificate(it))
+    }
+
+    /// An auditor that begins a timing is shown the batches proposed so far, so that it expects no
+    /// copy of those.
+    pub fn set_timekeepers(&mut self, timekeepers: Vec<Peer>, network: &mut dyn Network) {
+        let Sequencer { committee, epoch_map, slot, .. } = &self.sequencer;
+        for auditor in timekeepers.iter().filter(|it| !self.timekeepers.contains(it)) {
+            for header in epoch_map.headers_of(*slot) {
+                committee.sequencing(Sequencing::Header(header)).send(network, *auditor);
+            }
+        }
+        self.timekeepers = timekeepers;
     }
 
     /// Checks the waiting headers, newest first, and acts on all that is new. Returns the refusals.

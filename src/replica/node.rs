@@ -714,7 +714,7 @@ impl Replica {
         let Some(member) = self.role.member_mut() else { return };
         member.broadcast.pattern = pattern;
         member.followers = self.overseers.followers().collect();
-        member.timekeepers = self.overseers.timekeepers().collect();
+        member.set_timekeepers(self.overseers.timekeepers().collect(), network);
         if let Some(commit) = member.sequencer.poll_commit() {
             let filled = member.sequencer.filled(commit.tip.next);
             self.commit(now, filled, Seal::Commit(commit), &Batches::new(), network);

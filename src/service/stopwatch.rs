@@ -20,8 +20,8 @@ const LARGER: f64 = 1.25;
 /// sending none, or only its quickest. One counts as come only if it matches a signed digest.
 pub struct Stopwatch {
     quota: Quota,
-    /// A batch that is first seen from then on must be copied.
-    owed_from: Time,
+    /// A batch must be copied if it is first seen from then on, and is of that epoch or a later one.
+    owed_from: (Time, Epoch),
     batches: BTreeMap<Epoch, Timed>,
     /// The first batch whose copy is awaited, and since when it has had the link to itself.
     oldest_owed: Option<(Epoch, Time)>,
@@ -46,7 +46,7 @@ struct Timed {
 }
 
 impl Stopwatch {
-    pub fn new(quota: Quota, owed_from: Time) -> Stopwatch {
+    pub fn new(quota: Quota, owed_from: (Time, Epoch)) -> Stopwatch {
         Stopwatch {
             quota,
             owed_from,
@@ -67,7 +67,7 @@ impl Stopwatch {
 
     /// Takes a signed digest, from whomever. `must_copy` is false for a release that may decline.
     pub fn note_digest(&mut self, now: Time, epoch: Epoch, digest: BatchDigest, must_copy: bool) {
-        let is_earlier = now < self.owed_from;
+        let is_earlier = now < self.owed_from.0 || epoch < self.owed_from.1;
         let batch = self.entry(now, epoch, is_earlier);
         if batch.signed.replace(digest).is_none() {
             batch.is_owed = must_copy && !is_earlier && !digest.is_empty();
@@ -173,7 +173,7 @@ mod tests {
     #[test]
     fn a_made_up_copy_neither_resets_the_clock_of_an_owed_one_nor_counts_as_a_sample() {
         let at = |millis| Time::ZERO + Duration::from_millis(millis);
-        let mut stopwatch = Stopwatch::new(Quota::MIN, at(500));
+        let mut stopwatch = Stopwatch::new(Quota::MIN, (at(500), Epoch(0)));
         let owed = BatchDigest { count: 16, bytes: 1_000, ..BatchDigest::default() };
         stopwatch.note_digest(at(600), Epoch(1_000), owed, true);
         stopwatch.note_copy(at(2_000), Epoch(7), owed);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::stopwatch::Stopwatch;
 use super::tuning::Tuning;
-use crate::types::{Committee, FULL_PACE, PlayerId, Signed, SlowReport, Time, Verdict};
+use crate::types::{Committee, Epoch, FULL_PACE, PlayerId, Signed, SlowReport, Time, Verdict};
 
 /// In Δ: how long a timing lasts at most, the shortest and longest pause before reports start another,
 /// and how often a reduced share is reviewed.
@@ -77,7 +77,13 @@ impl LinkTiming {
         })
     }
 
-    pub fn start_if_due(&mut self, now: Time, reported: impl FnOnce() -> Reported) {
+    /// `proposed` has each slot's first epoch for which no batch has been seen.
+    pub fn start_if_due(
+        &mut self,
+        now: Time,
+        proposed: &[Epoch],
+        reported: impl FnOnce() -> Reported,
+    ) {
         let any_reduced = self.committee.seats().any(|(_, player)| player.pace < FULL_PACE);
         self.review_at = any_reduced.then(|| self.review_at.unwrap_or(now + REVIEW * self.delta));
         let is_review = self.review_at.is_some_and(|at| at <= now);
@@ -86,9 +92,10 @@ impl LinkTiming {
         }
         let reported = reported();
         if is_review || !reported.is_empty() {
-            // By then each member has heard of the timing, and its earlier batches have been seen.
+            // By then each member has heard of the timing, and has shown its earlier batches.
             let owed_from = now + self.delta / 2;
-            let stopwatches = self.committee.quotas().map(|it| Stopwatch::new(it, owed_from));
+            let stopwatches = (self.committee.quotas().zip(proposed))
+                .map(|(quota, first)| Stopwatch::new(quota, (owed_from, *first)));
             self.run =
                 Some(Measurement { started: now, stopwatches: stopwatches.collect(), reported });
         }

@@ -113,6 +113,11 @@ pub enum Topic {
     Faster(PlayerId),
 }
 
+impl Topic {
+    /// All but the order name a player.
+    pub const PER_PLAYER: usize = 6;
+}
+
 impl Record {
     pub fn topic(&self, configuration: &Configuration) -> Topic {
         let pace_now = configuration.player(self.player).map_or(FULL_PACE, |player| player.pace);

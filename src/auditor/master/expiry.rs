@@ -34,32 +34,20 @@ impl ConfigurationState {
         }
     }
 
-    /// Whoever signed a record, a member loses its seat only just after this auditor has doubted it
-    /// too. That leaves time for the auditors' views to differ.
+    /// Whoever signed a record, it holds only for a while after this auditor has seen something of the
+    /// kind for itself. That leaves time for the auditors' views to differ.
     pub(super) fn is_recent(&self, now: Time, record: &Record) -> bool {
-        let topic = record.topic(&self.committee);
-        !self.has_expired(now, record)
-            && (!matches!(topic, Topic::Suspend(_)) || self.has_seen(now, topic, 1))
-    }
-
-    /// Whether the record is over, and not merely ahead of what this auditor has seen.
-    pub(super) fn has_expired(&self, now: Time, record: &Record) -> bool {
-        let topic = record.topic(&self.committee);
+        let (delta, topic) = (self.identity.tuning.delta, record.topic(&self.committee));
+        let was_seen = |within| self.seen_at.get(&topic).is_some_and(|at| now.since(*at) <= within);
         match topic {
-            _ if self.committee.player(record.player).is_none() => true,
+            _ if self.committee.player(record.player).is_none() => false,
             Topic::Suspend(_) => {
-                let delta = self.identity.tuning.delta;
-                record.verdict.epoch() < Some(self.watch.unfinished(now, delta))
+                was_seen(delta) && record.verdict.epoch() >= Some(self.watch.unfinished(now, delta))
             }
-            Topic::Slower(_) => !self.has_seen(now, topic, TIMINGS_APART),
-            Topic::CaughtUp(player) => self.presence.is_away(now, self.committee.peer_of(player)),
-            _ => false,
+            Topic::Slower(_) => was_seen(TIMINGS_APART * delta),
+            Topic::CaughtUp(player) => !self.presence.is_away(now, self.committee.peer_of(player)),
+            _ => true,
         }
-    }
-
-    fn has_seen(&self, now: Time, topic: Topic, within_deltas: u32) -> bool {
-        let within = within_deltas * self.identity.tuning.delta;
-        self.seen_at.get(&topic).is_some_and(|at| now.since(*at) <= within)
     }
 
     pub(super) fn note_doubts(&mut self, now: Time) {

@@ -1,10 +1,10 @@
 //! When an auditor begins to close a configuration (Algorithm 2, lines 7-8), and on what terms it goes on.
 
 use super::detection::ConfigurationState;
-use super::reconfiguration::{Reconfiguration, SavedReconfiguration};
+use super::reconfiguration::{Known, Reconfiguration, SavedReconfiguration};
 use crate::auditor::agreement::Quick;
 use crate::protocol::findings::apply_findings;
-use crate::types::{Finding, Invalid, Level, LostState, Network, Reconfig, Time};
+use crate::types::{Finding, Invalid, Level, LostState, Network, Reconfig, Time, Topic, require};
 
 impl ConfigurationState {
     pub fn resume_reconfiguration(&mut self, saved: SavedReconfiguration) -> Result<(), LostState> {
@@ -39,9 +39,11 @@ impl ConfigurationState {
         now: Time,
         reconfig: &Reconfig,
     ) -> Result<(), Invalid> {
+        let topics = Topic::PER_PLAYER * self.committee.players.len() + 1;
+        require(reconfig.findings.len() <= topics, "a call to close has too many findings")?;
         reconfig.findings.iter().try_for_each(|finding| self.file(now, finding.clone()))?;
         // Of t+1 endorsers one is correct, so it had current grounds and heard enough members answer.
-        // Those may be frozen by now, and then the closing must be finished, even without grounds.
+        // Those may be frozen by now, and then the closing must be finished on whatever grounds.
         let t = usize::from(self.committee.master.t);
         if self.reconfiguration.is_none() && reconfig.endorsers(&self.committee) > t {
             apply_findings(&self.committee, &reconfig.findings)?;
@@ -69,17 +71,13 @@ impl ConfigurationState {
         let Some(mut reconfiguration) = self.reconfiguration.take() else { return };
         let round_trips = self.committee.member_peers().map(|it| self.presence.allowance(it));
         let period = round_trips.max().unwrap_or_default().min(self.identity.tuning.delta / 2);
-        // An auditor that began alone may be seconded much later. Level 1 has no closing without a
-        // finding, so there an old one must do.
-        if self.committee.level >= Level::TWO {
-            reconfiguration.drop_records(|record| self.has_expired(now, record));
-        }
         // A player can tell each auditor something else of its disk, so its signature must do here.
         let is_current = |it: &Finding| {
             matches!(it, Finding::Rejoin(_)) || self.pool.has(it) || self.is_current(now, it)
         };
         reconfiguration.agreement.set_quick(self.quick_attempts(now));
-        reconfiguration.advance(process_time, period, &self.pool, is_current, network);
+        let known = Known { pool: &self.pool, detector: &self.detector, is_current: &is_current };
+        reconfiguration.advance(process_time, period, known, network);
         self.reconfiguration = Some(reconfiguration);
     }
 

@@ -16,12 +16,13 @@ use super::suffix::{Bodies, UncertifiedSuffix};
 use crate::auditor::agreement::{self, Agreement, Candidate};
 use crate::auditor::identity::AuditorIdentity;
 use crate::auditor::pool::EvidencePool;
+use crate::protocol::da2a::Detector;
 use crate::protocol::fetch::{Arrival, BodyFetcher};
 use crate::types::wire::{ANSWER_BUDGET_BYTES, Oversight};
 use crate::types::{
     AuditorId, BatchDigest, Block, Closing, Committee, Endorsement, Epoch, Finding, Hash, Invalid,
-    Lane, Network, NewConfiguration, Peer, PlayerId, Reconfig, Record, Seal, Signed, Status, Step,
-    Time, require,
+    Lane, Network, NewConfiguration, Peer, PlayerId, Reconfig, Seal, Signed, Status, Step, Time,
+    require,
 };
 
 /// The part of a reconfiguration that must survive a restart.
@@ -43,6 +44,14 @@ impl SavedReconfiguration {
             bodies: Bodies::new(),
         }
     }
+}
+
+/// What the auditor has from its detection.
+#[derive(Clone, Copy)]
+pub struct Known<'a> {
+    pub pool: &'a EvidencePool,
+    pub detector: &'a Detector,
+    pub is_current: &'a dyn Fn(&Finding) -> bool,
 }
 
 /// One auditor's part in closing one configuration.
@@ -184,22 +193,23 @@ impl Reconfiguration {
         &mut self,
         now: Time,
         period: Duration,
-        pool: &EvidencePool,
-        is_current: impl Fn(&Finding) -> bool,
+        Known { pool, detector, is_current }: Known,
         network: &mut dyn Network,
     ) {
         if self.resend_at <= now {
             self.resend_at = now + period;
             self.resend(self.findings(pool), network);
         }
+        // A holder that is still sending is not asked again, since it may be those very bodies.
+        let mut quiet_since = now;
         if self.next_holder_at.take_if(|at| *at <= now).is_some() {
-            self.holders_tried += 1;
+            (self.holders_tried, quiet_since) = (self.holders_tried + 1, now - period);
             self.fetcher.reset();
         }
         if self.proposed.is_none() && self.missing_statuses() == 0 {
             let statuses = self.statuses.values().cloned().collect();
             let closing = Closing { findings: self.findings(pool), statuses };
-            if self.secure(&closing, network) {
+            if self.secure(&closing, detector, quiet_since, network) {
                 self.proposed = self.account_for(&closing);
                 self.tell_auditors(self.proposed.clone(), network);
                 self.agreement.propose(now, closing);
@@ -209,16 +219,12 @@ impl Reconfiguration {
         if let Some(Candidate { closing, may_refuse }) = self.agreement.candidate()
             && (!may_refuse
                 || closing.findings.iter().all(|it| is_current(it) || self.began_with(it)))
-            && self.secure(&closing, network)
+            && self.secure(&closing, detector, quiet_since, network)
         {
             self.agreement.approve(now);
         }
-        // One of any f+1 holders is correct, so after as many it is the bodies that need longer.
-        let doublings = self.holders_tried / (u32::from(self.committee.f) + 1);
-        let wait =
-            period.saturating_mul(2u32.saturating_pow(doublings)).min(self.identity.tuning.delta);
         let is_fetching = self.fetcher.outstanding_bytes() > 0;
-        self.next_holder_at = is_fetching.then(|| self.next_holder_at.unwrap_or(now + wait));
+        self.next_holder_at = is_fetching.then(|| self.next_holder_at.unwrap_or(now + period));
         while let Some((to, body)) = self.agreement.poll_send() {
             let peers = self.committee.auditor_peers().skip(to.0.into()).take(1);
             self.committee.oversight(Oversight::Agreement { body }).send_all(network, peers);
@@ -236,14 +242,6 @@ impl Reconfiguration {
         Some((Block { configuration: self.committee.number, start, filled, seal }, bodies))
     }
 
-    /// Of the findings that this auditor began with, forgets those that rest on such a record.
-    pub fn drop_records(&mut self, has_expired: impl Fn(&Record) -> bool) {
-        self.saved.findings.retain(|finding| match finding {
-            Finding::Records(records) => !records.iter().any(|it| has_expired(&it.value)),
-            _ => true,
-        });
-    }
-
     fn began_with(&self, finding: &Finding) -> bool {
         let topic = finding.check(&self.committee);
         self.saved.findings.iter().any(|own| own == finding || own.check(&self.committee) == topic)
@@ -256,8 +254,15 @@ impl Reconfiguration {
             .unwrap_or_else(|| self.saved.findings.clone())
     }
 
-    /// Says whether every body that `closing` keeps is here, and otherwise asks for more of them.
-    fn secure(&mut self, closing: &Closing, network: &mut dyn Network) -> bool {
+    /// Says whether every body that `closing` keeps is here. Otherwise it asks the present holder for
+    /// more of them, if no bulk has come from that one since `quiet_since`.
+    fn secure(
+        &mut self,
+        closing: &Closing,
+        detector: &Detector,
+        quiet_since: Time,
+        network: &mut dyn Network,
+    ) -> bool {
         let base = closing.closing_point(&self.committee);
         if self.saved.suffixes.iter().any(|suffix| suffix.end == base) {
             return true;
@@ -267,6 +272,10 @@ impl Reconfiguration {
         else {
             return false;
         };
+        let seen = suffix.bodies().filter_map(|(epoch, digest)| {
+            Some(((epoch, digest.body), detector.batch_with(epoch, digest)?.body().clone()))
+        });
+        self.saved.bodies.extend(seen);
         let mut missing: Vec<_> = suffix.bodies().collect();
         missing.retain(|(epoch, digest)| !self.saved.bodies.contains_key(&(*epoch, digest.body)));
         if missing.is_empty() {
@@ -275,8 +284,10 @@ impl Reconfiguration {
             return true;
         }
         if self.fetcher.outstanding_bytes() == 0 {
+            let holder = self.holder(closing);
+            let holder = holder.filter(|it| network.path(*it).bulk_received_at <= quiet_since);
             for query in self.fetcher.ask(missing.into_iter(), ANSWER_BUDGET_BYTES) {
-                query.send_all(network, self.holder(closing));
+                query.send_all(network, holder);
             }
         }
         false

@@ -15,7 +15,7 @@ use super::supply::Supply;
 use crate::auditor::presence::Presence;
 use crate::protocol::da2a::Detector;
 use crate::service::{Debt, Tuning};
-use crate::types::wire::{Oversight, Sequencing, Want};
+use crate::types::wire::{Echo, Oversight, Report, Sequencing, Want};
 use crate::types::{Committee, Epoch, FULL_PACE, Level, Network, Owed, Time};
 
 /// What a search works with in one turn.
@@ -117,7 +117,8 @@ impl Search {
             self.repeat_at = turn.now + pause.min(turn.tuning.delta / 2);
             self.demands += 1;
         }
-        Some(self.debtors.iter().filter_map(|slot| self.debt(*slot, turn)).collect())
+        let debts = self.debtors.iter().filter_map(|slot| self.debt(*slot, turn));
+        Some(debts.chain(self.withheld(turn)).collect())
     }
 
     /// `owing` are the slots that owe the earliest kind of signed message, which is `owed`.
@@ -151,7 +152,7 @@ impl Search {
             Step::Bodies => missing.iter().map(|(origin, _)| *origin).collect(),
             _ => owing.to_vec(),
         };
-        if self.debtors.len() > usize::from(turn.committee.f).max(1) {
+        if !are_few(self.debtors.len(), turn.committee) {
             return;
         }
         self.few_since.get_or_insert(now);
@@ -187,6 +188,10 @@ impl Search {
                         limit.min(now.max(*supplied_at) + turn.tuning.wire_time(body.len()));
                 }
                 turn.supply.hand(now, key, body, turn.network);
+            }
+            // Later ones would be in the way of the missing one, which the voter needs first.
+            if turn.detector.lacks_body_for(voter, epoch) {
+                break;
             }
         }
     }
@@ -236,9 +241,42 @@ impl Search {
                 supplied_at.map_or(since, |at| since.max(*at)) + allowance,
             ));
         };
-        let smallest = turn.committee.member(player).ok()?.nominal.scaled(1, FULL_PACE.into());
-        let after = |bytes| since.max(*awaited) + allowance + turn.tuning.wire_time(bytes);
-        let due = after(smallest.max_body_bytes().min(*bytes));
-        Some(Debt { player, due, body_due: Some(after(*bytes)) })
+        body_debt(slot, since.max(*awaited), *bytes, turn)
     }
+
+    /// A body that is here is still owed while f+1 members lack it, and so a correct one does. Else its
+    /// proposer could leave it to the master to carry, which no clock would cover.
+    fn withheld(&self, turn: &Turn) -> Vec<Debt> {
+        let Turn { now, committee, detector, presence, .. } = *turn;
+        if self.step != Step::Votes || self.last != detector.epoch() {
+            return Vec::new();
+        }
+        // Whoever has not voted for its oldest epoch complains only of batches.
+        let lacks_batches = |it: &Report| [it.committed.next, it.voted] == [self.last; 2];
+        let debts = committee.members().iter().enumerate().filter_map(|(slot, player)| {
+            let lacks = |echo: &Echo| lacks_batches(&echo.report) && echo.awaited.contains(player);
+            presence.is_vouched(now, lacks).then_some(())?;
+            let Sequencing::Body { body, .. } = detector.body(self.last, slot)? else {
+                return None;
+            };
+            body_debt(slot, self.step_began, body.len(), turn)
+        });
+        Some(debts.collect::<Vec<_>>())
+            .filter(|it| are_few(it.len(), committee))
+            .unwrap_or_default()
+    }
+}
+
+fn are_few(debtors: usize, committee: &Committee) -> bool {
+    debtors <= usize::from(committee.f).max(1)
+}
+
+/// Past the wire time of the smallest share, a smaller share would help.
+fn body_debt(slot: usize, since: Time, bytes: usize, turn: &Turn) -> Option<Debt> {
+    let player = turn.committee.members()[slot];
+    let smallest = turn.committee.member(player).ok()?.nominal.scaled(1, FULL_PACE.into());
+    let allowance = turn.presence.allowance(turn.committee.peer(slot));
+    let after = |bytes| since + allowance + turn.tuning.wire_time(bytes);
+    let due = after(smallest.max_body_bytes().min(bytes));
+    Some(Debt { player, due, body_due: Some(after(bytes)) })
 }

@@ -39,7 +39,7 @@ impl ConfigurationState {
         self.pool.withdraw(outdated);
         if is_period_over {
             self.pool.records_of(self.identity.id).for_each(|it| self.share(it.clone(), network));
-            self.timing.start_if_due(now, || self.presence.reported());
+            self.timing.start_if_due(now, self.detector.proposed(), || self.presence.reported());
         }
         for (player, verdict) in verdicts.into_iter().chain(seats) {
             self.record(now, player, verdict, network);

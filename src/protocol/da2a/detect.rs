@@ -13,7 +13,8 @@ use std::sync::Arc;
 use super::deliver::{Delivery, EpochMap};
 use crate::types::wire::{Demand, Sequencing};
 use crate::types::{
-    BatchDigest, Certificate, Committee, Epoch, Evidence, Header, Invalid, Opening, Owed, Signed,
+    Batch, BatchDigest, Certificate, Committee, Epoch, Evidence, Header, Invalid, Opening, Owed,
+    Signed,
 };
 
 /// One auditor's own epoch map, filled by what the members send it.
@@ -109,6 +110,16 @@ impl Detector {
         }
     }
 
+    /// For each slot, the first epoch that it is not known to have proposed.
+    pub fn proposed(&self) -> &[Epoch] {
+        self.epoch_map.proposed()
+    }
+
+    /// Whether some body of `epoch` that `voter` needs is not here.
+    pub fn lacks_body_for(&self, voter: usize, epoch: Epoch) -> bool {
+        (0..self.committee.n()).any(|it| it != voter && self.epoch_map.batch(epoch, it).is_none())
+    }
+
     /// The first epoch that the member in `slot` is not known to have voted for.
     pub fn voted(&self, slot: usize) -> Epoch {
         self.epoch_map.member_votes()[slot].votes.reach(self.epoch_map.chain())
@@ -130,6 +141,11 @@ impl Detector {
     /// A batch with its body, if that is here and is not empty.
     pub fn body(&self, epoch: Epoch, origin: usize) -> Option<Sequencing> {
         self.epoch_map.vouched(epoch, origin).filter(|it| matches!(it, Sequencing::Body { .. }))
+    }
+
+    pub fn batch_with(&self, epoch: Epoch, digest: BatchDigest) -> Option<&Batch> {
+        let mut batches = self.epoch_map.slots(epoch).iter().filter_map(|held| held.batch.as_ref());
+        batches.find(|batch| batch.digest() == digest)
     }
 
     /// The demand to the member in `slot`, with every prerequisite but the bodies. One that has voted

@@ -49,13 +49,6 @@ fn suspension_without_blame_takes_level_2() {
 }
 
 #[test]
-fn a_closing_without_findings_takes_level_2_and_changes_nothing() {
-    assert_refused(apply_findings(&four(), &[]), "no finding");
-    let next = apply_findings(&raised(), &[]).unwrap();
-    assert_eq!((next.number, &next.players, &next.changes[..]), (1, &raised().players, &[][..]));
-}
-
-#[test]
 fn a_share_is_lowered_without_reports_only_from_level_2() {
     let check =
         |it: Committee| records(&it, P3, Verdict::Pace { pace: 8, reports: vec![] }).check(&it);

@@ -87,6 +87,10 @@ impl Blame {
         self.closing_since.get_or_insert(now);
     }
 
+    pub fn is_closing(&self) -> bool {
+        self.closing_since.is_some()
+    }
+
     /// The fault that the player has had since shortly before `at`, and when it began.
     pub fn fault(&self, at: Time, player: PlayerId) -> Option<(Fault, Time)> {
         let faults = self.faults.get(&player)?;

@@ -13,6 +13,8 @@ const FEW: u32 = 5;
 /// Slow members may hold commits up for longer than that in one part in this many of the time: a
 /// twentieth by their accounts, and less again by the closings that unseat them and seat them again.
 const SMALL_PART: u32 = 10;
+/// An excuse lapses after this many Δ in which nothing was under way.
+const IDLE_DELTAS: u32 = 3;
 
 /// What is wrong at a moment at which the promises hold: there is room, and at most f members and t
 /// auditors are faulty.
@@ -36,7 +38,8 @@ pub struct Pauses {
     /// When the present pause was first seen, and the epoch and configuration then.
     pause: Option<(Time, Epoch, u64)>,
     worst: Trouble,
-    excused: Option<Epoch>,
+    /// The epoch whose pause does not count, and until when.
+    excused: Option<(Epoch, Time)>,
     looked_at: Time,
     drawn: Duration,
     /// The sum of the players' paces, when last looked at.
@@ -61,9 +64,13 @@ impl Pauses {
     }
 
     /// The promises do not hold at present. A closing that begins now may be slow to end, so they hold
-    /// again only from the next commit.
-    pub fn excuse(&mut self, unfinished: Epoch) {
-        self.excused = Some(unfinished);
+    /// again only from the next commit, or once the ledger has been idle for a while.
+    pub fn excuse(&mut self, now: Time, unfinished: Epoch) {
+        self.excused = Some((unfinished, now + IDLE_DELTAS * self.delta));
+    }
+
+    pub fn is_excused(&self, now: Time, unfinished: Epoch) -> bool {
+        self.excused.is_some_and(|(epoch, until)| epoch == unfinished && now < until)
     }
 
     /// `trouble` is None unless a follower has work.
@@ -81,7 +88,7 @@ impl Pauses {
         if paces < std::mem::replace(&mut self.paces, paces) {
             (self.drawn, self.pause) = (self.drawn.saturating_sub(self.delta), None);
         }
-        let trouble = trouble.filter(|_| self.excused != Some(unfinished));
+        let trouble = trouble.filter(|_| !self.is_excused(now, unfinished));
         self.pause.take_if(|(_, epoch, _)| *epoch != unfinished || trouble.is_none());
         let Some(trouble) = trouble else { return Ok(()) };
         let so_far = if self.pause.is_some() { self.worst } else { trouble };

@@ -345,11 +345,12 @@ impl Cluster {
         if setup.timely && setup.tuning.patience.is_some() && !setup.trusts_delta {
             let trouble = trouble::assess(self.view(), &self.checker.blame, &self.surroundings);
             let waits = trouble::has_waiting_follower(self.view(), &self.checker.blame);
-            let Checker { history, pauses, .. } = &mut self.checker;
-            if trouble.is_none() {
-                pauses.excuse(history.tip().next);
+            let Checker { history, pauses, blame, .. } = &mut self.checker;
+            let (unfinished, is_busy) = (history.tip().next, waits || blame.is_closing());
+            if trouble.is_none() || (is_busy && pauses.is_excused(now, unfinished)) {
+                pauses.excuse(now, unfinished);
             }
-            pauses.look(now, history.tip().next, history.newest(), trouble.filter(|_| waits))?;
+            pauses.look(now, unfinished, history.newest(), trouble.filter(|_| waits))?;
         }
         for (host, limit) in self.stopping.clone() {
             let departure = self.world.act(host, |process, _, network| match process {

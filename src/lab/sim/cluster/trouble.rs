@@ -46,8 +46,9 @@ pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<
     if !is_promised {
         return None;
     }
-    // Those that are out already may have been in when the pause began.
-    let faults: Vec<_> = newest.roster().filter_map(|(id, _)| fault(id)).collect();
+    // Those that are suspended already may have been seated when the pause began.
+    let present = newest.roster().filter(|(_, player)| !player.standing.is_gone());
+    let faults: Vec<_> = present.filter_map(|(id, _)| fault(id)).collect();
     let count = |kind| faults.iter().filter(|(fault, _)| *fault == kind).count() as u32;
     let started = surroundings.auditors_started.values().copied().max();
     let first_contact =

@@ -2,12 +2,14 @@
 //!
 //! With `FL_TRACE=1` in the environment, a story prints its trace.
 
+mod bodies;
 mod catch_up;
 mod closing;
 mod detection;
 mod oversight;
 mod pacing;
 mod patience;
+mod pauses;
 mod provocations;
 mod refusals;
 mod restarts;

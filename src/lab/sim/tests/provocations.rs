@@ -4,10 +4,10 @@ use super::*;
 use crate::lab::misbehave::{AuditorMisbehaviour, Misbehaviour};
 use crate::lab::sim::setup::{auditor_key, player_key};
 use crate::service::Tuning;
-use crate::types::wire::{Demand, Report, Sequencing};
+use crate::types::wire::{Demand, Report};
 use crate::types::{
-    AuditorId, Change, Endorsement, Epoch, FULL_PACE, Finding, Incarnation, Lapse, Owed, Reconfig,
-    Record, Rejoin, Signed, Verdict,
+    AuditorId, Change, Epoch, FULL_PACE, Finding, Incarnation, Owed, Reconfig, Record, Rejoin,
+    Signed, Verdict,
 };
 
 /// Five players on hosts 0-4, and four auditors on hosts 5-8.
@@ -21,7 +21,7 @@ fn with_byzantine_auditor(mut setup: Setup) -> Setup {
 }
 
 impl Cluster {
-    fn keep_busy(&mut self, span: Duration) -> CheckResult {
+    pub(super) fn keep_busy(&mut self, span: Duration) -> CheckResult {
         let end = self.now() + span;
         while self.now() < end {
             self.submit(0, 1, 8);
@@ -30,25 +30,13 @@ impl Cluster {
         Ok(())
     }
 
-    fn demand_batches(&mut self, auditor: Host, member: Host, epoch: Epoch) {
+    pub(super) fn demand_batches(&mut self, auditor: Host, member: Host, epoch: Epoch) {
         let demand =
             Demand { epoch, owed: Owed::Batch, commit: None, headers: vec![], certificate: None };
         self.smuggle(auditor, member, self.newest().oversight(Oversight::Demand(demand)));
     }
 
-    /// The byzantine p4 proposes a whole window of full batches. The demand only scripts that.
-    fn fill_window(&mut self) -> CheckResult {
-        let (window, quota) = (usize::from(self.setup.window), self.setup.quotas[4] as usize);
-        self.hold(500, &[4], &hosts(0..6), |it| matches!(it, Message::Sequencing(..)));
-        self.submit(4, window * quota, 16_000);
-        self.run_for(millis(100))?;
-        self.demand_batches(5, 4, Epoch(window as u64 - 1));
-        self.run_for(millis(20))?;
-        self.world.release(500, true);
-        Ok(())
-    }
-
-    fn idle_report(&self) -> Report {
+    pub(super) fn idle_report(&self) -> Report {
         let committed = self.checker.history.tip();
         let (proposed, voted) = (committed.next, committed.next);
         Report {
@@ -60,6 +48,12 @@ impl Cluster {
             detoured: false,
             slow: vec![],
         }
+    }
+
+    /// The byzantine p4 makes the master on host 5 follow every epoch.
+    pub(super) fn call_alert(&mut self) {
+        let report = Report { detoured: true, ..self.idle_report() };
+        self.smuggle(4, 5, self.newest().oversight(Oversight::Report(report.into())));
     }
 
     /// The byzantine p4 tells only these auditors that it has a new disk.
@@ -96,62 +90,6 @@ impl Cluster {
 }
 
 #[test]
-fn a_window_of_bodies_kept_from_one_follower_does_not_cost_it_its_seat() {
-    let setup = Setup { window: 16, delay: millis(1), ..Setup::new(5, 1) };
-    story(with_byzantine(setup, 4, Deviation::Selective), |cluster| {
-        // Four times the least rate.
-        [0, 1, 2, 3, 5].into_iter().for_each(|host| cluster.world.set_rate(host, 500_000));
-        cluster.hold(0, &[4], &[1], |it| {
-            matches!(it, Message::Sequencing(_, Sequencing::Body { .. }))
-        });
-        cluster.fill_window()?;
-        cluster.run_for(cluster.delta() * 7)?;
-        assert_eq!(cluster.standing(1), Standing::Member);
-        Ok(())
-    });
-}
-
-#[test]
-fn a_member_that_trickles_a_window_of_bodies_and_never_votes_is_charged() {
-    let setup = Setup { window: 24, quotas: vec![4; 5], delay: millis(1), ..Setup::new(5, 1) };
-    story(with_byzantine(setup, 4, Deviation::Selective), |cluster| {
-        // The checker would end the story before the whole pause is seen.
-        cluster.surroundings.slowdowns += 1;
-        cluster.hold(100, &hosts(0..6), &[4], |it| {
-            matches!(
-                it,
-                Message::Sequencing(..) | Message::Oversight(_, Oversight::SpanDemand { .. })
-            )
-        });
-        for number in 0..24 {
-            cluster.hold(number, &[4], &hosts(0..6), move |it| {
-                matches!(it, Message::Sequencing(_, Sequencing::Body { epoch, .. }) if epoch.0 == number as u64)
-            });
-        }
-        // It calls the alert itself, so that the first search spans the whole window.
-        let report = Report { detoured: true, ..cluster.idle_report() };
-        cluster.smuggle(4, 5, cluster.newest().oversight(Oversight::Report(report.into())));
-        cluster.fill_window()?;
-        cluster.submit(0, 1, 8);
-        let start = cluster.now();
-        for number in 0..24 {
-            cluster.world.release(number, true);
-            if cluster.run_until(cluster.now() + millis(480), |it| it.newest().number > 0)? {
-                break;
-            }
-        }
-        let pause = cluster.now().since(start);
-        assert!(
-            pause < cluster.delta() * 4,
-            "{pause:?}, {:?}, length {}",
-            cluster.changes(),
-            cluster.length()
-        );
-        Ok(())
-    });
-}
-
-#[test]
 fn a_rejoin_shown_to_half_of_the_auditors_freezes_the_ledger_only_briefly() {
     let setup = Setup { tuning: Tuning::default(), ..four_auditors() };
     story(with_byzantine(setup, 4, Deviation::Selective), |cluster| {
@@ -183,26 +121,6 @@ fn a_byzantine_auditor_cannot_keep_a_record_of_pace_for_later() {
         assert_eq!(cluster.newest().players[2].pace, FULL_PACE);
         Ok(())
     });
-}
-
-#[test]
-fn a_closing_that_one_auditor_began_long_ago_is_finished_without_its_records() {
-    let absent = Verdict::Unseat { epoch: Epoch(0), lapse: Lapse::Absent };
-    for verdict in [absent, Verdict::Pace { pace: 8, reports: vec![] }] {
-        story(with_byzantine_auditor(four_auditors()), |cluster| {
-            let (committee, stale) = (cluster.newest().clone(), cluster.records_on_p2(verdict));
-            let subject = Reconfig::subject(&committee);
-            let endorse = |id| Endorsement::new(&subject, &committee, id, auditor_key(id));
-            let endorsements = [0, 3].map(AuditorId).map(endorse).to_vec();
-            let reconfig =
-                Oversight::Reconfig(Reconfig { findings: vec![stale], endorsements }.into());
-            cluster.keep_busy(cluster.delta() * 4)?;
-            (5..8).for_each(|to| cluster.smuggle(8, to, committee.oversight(reconfig.clone())));
-            cluster.keep_busy(cluster.delta())?;
-            assert_eq!((cluster.newest().number, cluster.changes()), (1, vec![]));
-            cluster.settles()
-        });
-    }
 }
 
 #[test]
@@ -280,47 +198,6 @@ fn without_patience_a_follower_that_must_fetch_the_closing_keeps_its_seat() {
     }
 }
 
-/// The byzantine p4 proposes a window of bodies, keeps them from p1, and never votes.
-fn starve(cluster: &mut Cluster) -> CheckResult {
-    cluster.surroundings.slowdowns += 1;
-    [0, 1, 2, 3, 5].into_iter().for_each(|host| cluster.world.set_rate(host, 500_000));
-    cluster.hold(0, &[4], &[1], |it| matches!(it, Message::Sequencing(_, Sequencing::Body { .. })));
-    // It hears nobody's batches, and so never votes. It does give the master its own bodies.
-    cluster.hold(1, &hosts(0..6), &[4], |it| match it {
-        Message::Oversight(_, Oversight::SpanDemand { demand, .. }) => demand.owed != Owed::Batch,
-        _ => matches!(it, Message::Sequencing(..)),
-    });
-    let report = Report { detoured: true, ..cluster.idle_report() };
-    cluster.smuggle(4, 5, cluster.newest().oversight(Oversight::Report(report.into())));
-    cluster.fill_window()?;
-    cluster.submit(0, 1, 8);
-    Ok(())
-}
-
-#[test]
-fn the_masters_own_queue_does_not_make_a_follower_absent() {
-    let setup = Setup { window: 24, delay: millis(1), ..Setup::new(5, 1) };
-    story(with_byzantine(setup, 4, Deviation::Selective), |cluster| {
-        starve(cluster)?;
-        cluster.wait_for("a successor", |it| it.newest().number > 0)?;
-        assert_eq!(cluster.standing(1), Standing::Member);
-        Ok(())
-    });
-}
-
-#[test]
-fn a_member_that_starves_a_follower_and_never_votes_is_charged() {
-    let setup = Setup { window: 10, quotas: vec![48; 5], delay: millis(1), ..Setup::new(5, 1) };
-    story(with_byzantine(setup, 4, Deviation::Selective), |cluster| {
-        starve(cluster)?;
-        let start = cluster.now();
-        cluster.wait_for_message(|it| matches!(it, Oversight::Reconfig(_)))?;
-        let pause = cluster.now().since(start);
-        assert!(pause < cluster.delta() * 6, "{pause:?}, length {}", cluster.length());
-        Ok(())
-    });
-}
-
 #[test]
 fn late_members_without_room_cannot_keep_closing_configurations_by_taking_turns() {
     let setup =
@@ -339,6 +216,26 @@ fn late_members_without_room_cannot_keep_closing_configurations_by_taking_turns(
         let before = dawdle(cluster)?;
         let after = dawdle(cluster)?;
         assert!(after.0 >= before.0 + 10 && after.1 <= before.1 + 5, "{before:?}, then {after:?}");
+        Ok(())
+    });
+}
+
+#[test]
+fn a_suspended_player_cannot_keep_closing_configurations_by_hiding_from_the_proposer() {
+    story(with_byzantine(four_auditors(), 4, Deviation::Selective), |cluster| {
+        cluster.stop(4);
+        cluster.run_for(millis(800))?;
+        // In each configuration p4 answers two auditors, but not the proposer.
+        for auditor in 0..4 {
+            cluster.hold(10 + auditor, &[4], &[5 + auditor], move |it| {
+                matches!(it, Message::Oversight(number, Oversight::Echo(_))
+                if (auditor + 4 - *number as usize % 4) % 4 < 2)
+            });
+        }
+        cluster.restart(4)?;
+        cluster.keep_busy(cluster.delta() * 8)?;
+        let (closings, changes) = (cluster.newest().number, cluster.changes());
+        assert!(closings <= 8, "{closings} closings, for {changes:?}");
         Ok(())
     });
 }
