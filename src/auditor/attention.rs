@@ -10,7 +10,7 @@ pub struct Attention {
     longest_gap: Duration,
     seen_at: Time,
     missed: Duration,
-    /// Whether its messages wait for its own disk.
+    /// Whether its messages wait for its own disk, or it stands by and probes nobody.
     pub is_held: bool,
 }
 

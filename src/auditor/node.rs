@@ -11,13 +11,14 @@ use super::holding::HeldMessages;
 use super::identity::AuditorIdentity;
 use super::master::detection::ConfigurationState;
 use super::master::reconfiguration::{Reconfiguration, SavedReconfiguration};
+use super::standby::{Frozen, Standby};
 use crate::protocol::sequencing::Committed;
 use crate::protocol::sync_gate::SyncGate;
 use crate::service::{Accounts, Refusals, Tuning};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
     self, ANSWER_BUDGET_BYTES, Answer, DiskHealth, Echo, Hello, Locator, MAX_BLOCKS_PER_ANSWER,
-    Message, Oversight, Overview, Query, Reply, send,
+    Message, Oversight, Overview, Query, RecoveryStep, Reply, Testimony, Witness, send,
 };
 use crate::types::{
     Block, Committee, Epoch, Error, Event, Finding, Halt, Invalid, LostState, Network,
@@ -30,6 +31,7 @@ pub struct AuditorState {
     pub archive: Archive,
     pub reconfiguration: Option<SavedReconfiguration>,
     pub order: Option<Signed<Order>>,
+    pub frozen: Frozen,
 }
 
 /// One auditor, across all configurations.
@@ -38,12 +40,17 @@ pub struct AuditorState {
 /// - No message leaves before the state that it was sent in is saved. Everything that the parts send
 ///   goes to `held`, and from there through the gate.
 /// - It enters a configuration only if a quorum has signed it, and it follows from its evidence.
+/// - It signs only while the master lists its key, and the authority has not frozen it.
 pub struct Auditor {
     identity: AuditorIdentity,
     state: ConfigurationState,
     archive: Archive,
     /// Taken, and not yet carried out. It outlives a closing that came too early for it.
     order: Option<Signed<Order>>,
+    is_frozen: bool,
+    /// Whether an earlier disk may have signed something in this configuration.
+    may_have_forgotten: bool,
+    standby: Standby,
     attention: Attention,
     refusals: Refusals,
     hinted_at: BTreeMap<Peer, Time>,
@@ -64,13 +71,17 @@ impl Auditor {
     ) -> Result<Auditor, LostState> {
         let accounts = Accounts::new(tuning, recovered.accounts.as_deref())?;
         let saved = recovered.hard_state.as_deref().map(borsh::from_slice).transpose();
-        let AuditorState { archive, reconfiguration, order } =
+        let AuditorState { archive, reconfiguration, order, frozen } =
             saved.map_err(|_| LostState("the auditor's state is malformed"))?.unwrap_or_default();
-        let id = genesis.master.auditor_at(&key.public().link);
-        let identity =
-            AuditorIdentity { id: id.ok_or(LostState("the key is no auditor's"))?, key, tuning };
-        let committee = archive.configurations.iter().try_fold(genesis, |it, next| next.check(&it));
-        let committee = committee.map_err(|_| LostState("a stored configuration is not signed"))?;
+        let lists_key = |it: &Committee| it.master.auditor_at(&key.public().link).is_some();
+        let (mut committee, mut standby) = (genesis, Standby::default());
+        for signed in &archive.configurations {
+            let next = signed.check(&committee);
+            let next = next.map_err(|_| LostState("a stored configuration is not signed"))?;
+            standby.enter(lists_key(&committee), lists_key(&next));
+            committee = next;
+        }
+        let identity = AuditorIdentity::new(&committee, key, tuning);
         let mut auditor = Auditor {
             state: ConfigurationState::new(committee, identity.clone(), accounts),
             attention: Attention::new(tuning.probe_period()),
@@ -80,6 +91,9 @@ impl Auditor {
             held: HeldMessages::default(),
             gate: SyncGate::default(),
             halt: None,
+            is_frozen: frozen.0,
+            may_have_forgotten: false,
+            standby,
             identity,
             archive,
             order,
@@ -88,6 +102,12 @@ impl Auditor {
             .into_iter()
             .try_for_each(|saved| auditor.state.resume_reconfiguration(saved))?;
         Ok(auditor)
+    }
+
+    /// Says that its disk has replaced a lost one. It then vouches to no recovery that its
+    /// configuration is the latest, until it has helped to make one.
+    pub fn note_new_disk(&mut self) {
+        self.may_have_forgotten = true;
     }
 
     /// The next request for storage. Drain these after every `advance`.
@@ -105,6 +125,7 @@ impl Auditor {
             archive: self.archive.clone(),
             reconfiguration: self.state.reconfiguration.as_ref().map(Reconfiguration::saved),
             order: self.order.clone(),
+            frozen: Frozen(self.is_frozen),
         };
         Some(self.gate.hold(std::mem::take(&mut self.held), encode(&saved)))
     }
@@ -120,6 +141,10 @@ impl Auditor {
         self.gate.waiting().len() > 0
     }
 
+    fn is_acting(&self) -> bool {
+        self.identity.is_listed() && !self.is_frozen
+    }
+
     pub fn committee(&self) -> &Committee {
         &self.state.committee
     }
@@ -130,7 +155,12 @@ impl Auditor {
     }
 
     pub fn overview(&self, network: &dyn Network) -> Overview {
-        self.state.overview(network)
+        let overview = self.state.overview(network);
+        if !self.is_frozen {
+            return overview;
+        }
+        let needs = "the rest of a recovery that has begun: run `fl admin recover` again";
+        Overview { frozen: true, needs: Some(needs.to_owned()), ..overview }
     }
 
     fn handle_message(
@@ -170,6 +200,22 @@ impl Auditor {
                 };
                 Message::Reply(reply).send(network, from);
             }
+            (Message::Request(wire::Request::Recovery(step)), Peer::Client { key, .. }) => {
+                if key == self.committee().authority.link {
+                    self.take_recovery_step(now, step, network)?;
+                }
+                Message::Reply(Reply::Testimony(Box::new(self.testimony()))).send(network, from);
+            }
+            (Message::Oversight(theirs, Oversight::NewConfiguration(successor)), Peer::Node(_))
+                if theirs == number =>
+            {
+                self.enter(now, successor, network)?;
+            }
+            (Message::Sequencing(theirs, _) | Message::Oversight(theirs, _), Peer::Node(_))
+                if !self.is_acting() =>
+            {
+                self.handle_other_configuration(process_time, from, theirs, network);
+            }
             (Message::Oversight(theirs, Oversight::Echo(echo)), Peer::Node(_)) => {
                 self.handle_echo(now, from, theirs, *echo, network)?;
             }
@@ -181,7 +227,10 @@ impl Auditor {
                 self.handle_echo(now, from, theirs, echo, network)?;
             }
             (Message::Oversight(theirs, Oversight::Probe(_)), _) => {
-                require(self.committee().auditor_of(from).is_some(), "only auditors oversee")?;
+                // It may be an auditor of another configuration.
+                let is_auditor = self.committee().auditor_of(from).is_some();
+                let is_node = matches!(from, Peer::Node(_));
+                require(is_auditor || (is_node && theirs != number), "only auditors oversee")?;
                 self.state.presence.note_auditor(now, from);
                 self.handle_other_configuration(now, from, theirs, network);
             }
@@ -193,11 +242,16 @@ impl Auditor {
             (Message::Sequencing(_, it), Peer::Node(_)) => {
                 self.state.handle_sequencing(now, from, it)?
             }
-            (Message::Oversight(_, Oversight::NewConfiguration(successor)), Peer::Node(_)) => {
-                self.enter(now, successor, network)?;
-            }
             (Message::Oversight(_, message), Peer::Node(_)) => {
                 self.state.handle(now, process_time, from, message)?;
+            }
+            (
+                Message::Answer(Answer::Blocks { from: Locator::Last, blocks, .. }),
+                Peer::Node(_),
+            ) => {
+                if let Some(block) = blocks.last() {
+                    self.standby.note_last_block(process_time, block, &self.state.committee);
+                }
             }
             (Message::Answer(answer), Peer::Node(_)) => self.handle_answer(now, answer, network)?,
             _ => return Err(Invalid("a message is not for its sender to send").into()),
@@ -210,7 +264,8 @@ impl Auditor {
         let ledger =
             Committed { committee: self.committee(), commit: self.state.detector.commit() };
         match message {
-            Message::Oversight(_, Oversight::NewConfiguration(successor)) => {
+            Message::Oversight(_, Oversight::NewConfiguration(successor))
+            | Message::Request(wire::Request::Recovery(RecoveryStep::Enter(successor))) => {
                 ledger.check_against(&Seal::Closed(successor.clone()))
             }
             Message::Answer(Answer::Blocks { blocks, .. }) => {
@@ -289,7 +344,41 @@ impl Auditor {
         }
     }
 
+    fn take_recovery_step(
+        &mut self,
+        now: Time,
+        step: RecoveryStep,
+        network: &mut dyn Network,
+    ) -> Result<(), Invalid> {
+        let (hash, number) = (*self.committee().hash(), self.committee().number);
+        match step {
+            RecoveryStep::Freeze(closed) if closed == hash && !self.is_frozen => {
+                tracing::warn!("the authority has frozen configuration {number}, to recover it");
+                (self.is_frozen, self.is_unsaved) = (true, true);
+            }
+            RecoveryStep::Enter(successor) if successor.signed.configuration.parent == hash => {
+                self.enter(now, successor, network)?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn testimony(&self) -> Testimony {
+        let is_bound =
+            self.state.reconfiguration.as_ref().is_some_and(|it| it.agreement.is_bound());
+        let vouches = self.identity.is_listed() && !is_bound && !self.may_have_forgotten;
+        let (is_frozen, is_closing) = (self.is_frozen, self.state.reconfiguration.is_some());
+        let witness = Witness::Auditor { is_frozen, is_closing, vouches };
+        Testimony { configuration: *self.committee().hash(), commit: None, witness }
+    }
+
     fn take_order(&mut self, now: Time, order: Signed<Order>) -> Result<(), String> {
+        if self.is_frozen {
+            return Err("a recovery has begun: run `fl admin recover` again".to_owned());
+        } else if !self.identity.is_listed() {
+            return Err("this auditor is not in the master".to_owned());
+        }
         order.check(self.committee()).map_err(|reason| reason.to_string())?;
         if self.order.as_ref().is_some_and(|taken| *taken != order) {
             return Err("another order with this number is being carried out".to_owned());
@@ -323,6 +412,8 @@ impl Auditor {
         let ended = self.committee().clone();
         let (configuration, reconfiguration) = (ended.number, self.state.enter(now, next.clone()));
         let prepared = reconfiguration.and_then(|it| it.into_block(successor.clone()));
+        self.may_have_forgotten &= prepared.is_none();
+        self.take_place_in(&next);
         let (block, bodies) = prepared.unwrap_or_else(|| {
             (Block::bare(configuration, Seal::Closed(successor.clone())), BTreeMap::new())
         });
@@ -333,27 +424,49 @@ impl Auditor {
         for change in &next.changes {
             tracing::info!("configuration {}: {}", next.number, next.explain(change));
         }
-        let everyone = ended.player_peers().chain(self.identity.others(&next));
+        let retired = ended.auditor_peers().filter(|it| next.auditor_of(*it).is_none());
+        let retired = retired.filter(|it| it.key() != self.identity.key.public().link);
+        let everyone = ended.player_peers().chain(self.identity.others(&next)).chain(retired);
+        let is_its_duty = ended.master.auditor_at(&self.identity.key.public().link).is_some();
+        let everyone = everyone.filter(|_| is_its_duty);
         ended.oversight(Oversight::NewConfiguration(successor)).send_all(network, everyone);
         Ok(())
     }
 
+    fn take_place_in(&mut self, next: &Committee) {
+        let (was_listed, tuning) = (self.identity.is_listed(), self.identity.tuning);
+        self.identity = AuditorIdentity::new(next, self.identity.key.clone(), tuning);
+        self.state.identity = self.identity.clone();
+        self.standby.enter(was_listed, self.identity.is_listed());
+        self.is_frozen = false;
+        // What a newcomer passes as it catches up may be long ago, and must lengthen nobody's wait.
+        if !was_listed && let Ok(accounts) = Accounts::new(tuning, None) {
+            self.state.accounts = accounts;
+        }
+    }
+
     fn work(&mut self, process_time: Time, network: &mut dyn Network) {
         let now = self.attention.read(process_time);
-        let has_probed = self.state.advance(now, network);
+        let has_probed = self.is_acting() && self.state.advance(now, network);
         if has_probed {
             self.file_order(now);
         }
-        self.state.advance_reconfiguration(now, process_time, network);
+        if self.is_acting() {
+            self.state.advance_reconfiguration(now, process_time, network);
+        } else {
+            let period = self.identity.tuning.prompt_time() / 2;
+            self.standby.advance(process_time, period, &self.state.committee, network);
+            self.halt = self.standby.must_leave(process_time).then_some(Halt::Retired);
+        }
         let decided = self
             .state
             .reconfiguration
             .as_ref()
             .and_then(|reconfiguration| reconfiguration.agreement.decided());
         match decided.map(|successor| self.enter(now, successor, network)) {
-            Some(Ok(())) => drop(self.state.advance(now, network)),
+            Some(Ok(())) if self.is_acting() => drop(self.state.advance(now, network)),
             Some(Err(reason)) => tracing::error!("the auditors agreed on nonsense: {reason}"),
-            None => {}
+            _ => {}
         }
         self.is_unsaved |=
             self.state.reconfiguration.as_mut().is_some_and(Reconfiguration::take_changed);
@@ -378,9 +491,15 @@ impl Node for Auditor {
             _ if self.halt.is_some() => {}
             Event::Connected(peer) => {
                 self.state.presence.note_level(peer, None);
-                self.state.greet(self.attention.read(now), peer, &mut held.over(network));
+                self.standby.note_link(peer, true);
+                if self.is_acting() {
+                    self.state.greet(self.attention.read(now), peer, &mut held.over(network));
+                }
             }
-            Event::Closed(peer) => self.state.presence.note_level(peer, None),
+            Event::Closed(peer) => {
+                self.state.presence.note_level(peer, None);
+                self.standby.note_link(peer, false);
+            }
             Event::Message(from, _) if self.refusals.is_ignored(now, from) => {}
             Event::Message(from, bytes) => {
                 let handled = Message::decode(bytes).map_err(Error::from).and_then(|message| {
@@ -406,8 +525,9 @@ impl Node for Auditor {
         }
         let mut held = std::mem::take(&mut self.held);
         self.work(now, &mut held.over(network));
-        self.attention.is_held = self.is_unsaved || self.is_saving();
-        if self.attention.is_held {
+        let is_held = self.is_unsaved || self.is_saving();
+        self.attention.is_held = is_held || !self.is_acting();
+        if is_held {
             self.held = held;
         } else {
             held.release(network);
@@ -415,6 +535,9 @@ impl Node for Auditor {
     }
 
     fn deadline(&self) -> Option<Time> {
+        if !self.is_acting() {
+            return self.halt.is_none().then(|| self.standby.deadline());
+        }
         let closing = self.state.reconfiguration.as_ref().map(Reconfiguration::deadline);
         let watching = self.attention.moment(self.state.deadline());
         closing.into_iter().chain(watching).min().filter(|_| self.halt.is_none())

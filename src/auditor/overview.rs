@@ -76,7 +76,8 @@ impl ConfigurationState {
         (lost.len() > f).then(|| {
             format!(
                 "the old data directories or keys of {} of {}: they run without those that the \
-                 configuration lists, and more than f={f} lost disks cannot be replaced",
+                 configuration lists, and more than f={f} lost disks cannot be replaced but by \
+                 `fl admin recover`",
                 lost.len() - f,
                 self.committee.names(&lost)
             )

@@ -38,6 +38,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let (local, revoked) = (safe(&local.to_string_lossy()), cluster.revoked.count());
         print(format_args!("with {local}, revoked client keys: {revoked}"))?;
     }
+    if let Some(pinned) = Some(cluster.trusted.latest()).filter(|it| it.number > 0) {
+        let hash = hex::encode(pinned.hash().0);
+        print(format_args!("pinned configuration {}, {hash}", pinned.number))?;
+    }
     let (n, f, rule, mtu) = (first.n(), first.f, first.rule().name(), cluster.link.mtu);
     let patience = cluster.tuning.patience.map(|it| it.min(cluster.tuning.delta));
     let patience = patience.map_or("off".to_owned(), |it| format_duration(it).to_string());

@@ -52,7 +52,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         })?;
     let mut file = Vec::new();
     EvidenceFile::write(&mut file, survey.lineage.configurations(), &successor)?;
-    let evidence = EvidenceFile::read(&file[..], &cluster.genesis)?;
+    let evidence = EvidenceFile::read(&file[..], &cluster.trusted)?;
     EVIDENCE_FILE.write(&args.out, &file)?;
     let path = safe(&args.out.to_string_lossy());
     Ok(print(format_args!("wrote {path}. {}", evidence.explain()))?)

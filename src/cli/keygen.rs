@@ -49,12 +49,12 @@ enum Kind {
         #[arg(long, value_name = "NAME")]
         player: String,
     },
-    /// A player's next key, for `fl admin change-key`
+    /// A player's, an auditor's or the authority's next key, for `fl admin`
     #[command(after_help = "Example:\n  fl keygen replacement bank-a --name bank-a")]
     Replacement {
         #[arg(value_name = "DIR", help = DIRECTORY)]
         directory: PathBuf,
-        /// The player whose key it replaces
+        /// The player or auditor whose key it replaces, or `authority`
         #[arg(long)]
         name: String,
     },
@@ -98,7 +98,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Kind::Replacement { directory, name } => {
             let (path, key) = Directory::new(&directory).make_further_key(&name, false)?;
             print(key)?;
-            made(&path, "hand the printed key to the authority, for `fl admin change-key`");
+            let next = match name.as_str() {
+                "authority" => "give the printed key to `fl admin change-authority`",
+                _ => "hand the printed key to the authority, for `fl admin change-key`",
+            };
+            made(&path, next);
             Ok(())
         }
     }

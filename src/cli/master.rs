@@ -43,9 +43,21 @@ pub fn serve<C: ServerNode>(
     let _named = tracing::error_span!("auditor", id = %host.name).entered();
     let (key, directory, server) = args.server.open(&cluster, host)?;
     let (data, waker, delta) = (directory.path().to_owned(), server.waker(), cluster.tuning.delta);
+    let has_rejoined = directory.has_rejoined();
     let (storage, recovered) = Storage::durable(directory, move || waker.wake())?;
-    let auditor = Auditor::new(cluster.genesis.clone(), key.clone(), cluster.tuning, &recovered)
-        .with_context(|| format!("cannot resume from {}", data.display()))?;
+    let mut auditor =
+        Auditor::new(cluster.genesis.clone(), key.clone(), cluster.tuning, &recovered)
+            .with_context(|| format!("cannot resume from {}", data.display()))?;
     drop(recovered);
+    if has_rejoined {
+        auditor.note_new_disk();
+    }
+    if auditor.committee().master.auditor_at(&key.public().link).is_none() {
+        tracing::warn!(
+            "configuration {} does not list this key in the master: standing by, and signing \
+             nothing unless a later one does",
+            auditor.committee().number
+        );
+    }
     server.run(wrap(auditor, &key, delta)?, storage, args.server.pin)
 }

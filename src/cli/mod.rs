@@ -18,6 +18,7 @@ mod keygen;
 mod logging;
 pub(crate) mod master;
 pub(crate) mod output;
+mod recovery_report;
 mod rejoin;
 mod repair;
 pub(crate) mod replica;
@@ -31,3 +32,4 @@ pub(crate) mod up;
 mod verify;
 
 pub use commands::{fl, fl_client, fl_master, fl_replica};
+mod last_disk;

@@ -2,8 +2,11 @@
 
 use std::path::Path;
 
+use anyhow::Context;
+
 use super::data_args::DataArgs;
 use super::frame::usage;
+use super::last_disk;
 use super::output::{note, print};
 use crate::config::{Cluster, Role};
 use crate::storage::{DataDirectory, Fault};
@@ -34,6 +37,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let path = args.files.data_path(&cluster, host);
     let made = if DataDirectory::is_occupied(&path) {
         check_replaceable(&path, ledger, &args)?;
+        if args.force {
+            last_disk::warn(&cluster, host, &path);
+        }
         let old = DataDirectory::set_aside(&path)?;
         note(format_args!("moved the old directory to {}", old.display()));
         DataDirectory::create_after(&old, &path, ledger, name)
@@ -41,8 +47,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         cluster.directory.prepare_data(&path)?;
         DataDirectory::create(&path, Some(ledger), name)
     };
-    let incarnation = made?.incarnation();
+    let made = made?;
+    let incarnation = made.incarnation();
     if host.role == Role::Auditor {
+        let cure = "run this again with --force";
+        made.mark_rejoined().with_context(|| format!("cannot mark {}: {cure}", path.display()))?;
         note(format_args!(
             "note: {name} has forgotten what it signed, and counts as byzantine in a \
              reconfiguration that was under way"

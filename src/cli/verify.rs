@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 
 use super::client::listing::{Listing, OutputFormat};
 use super::output::{note, print};
+use super::recovery_report::RecoveryReport;
 use crate::config::Cluster;
-use crate::proof::{EvidenceFile, FileError, LedgerCheck, Summary, VerifiedEpoch};
+use crate::proof::{EvidenceFile, FileError, LedgerCheck, Lineage, Summary, VerifiedEpoch};
 use crate::storage::scrub::Scrub;
 use crate::storage::{Fault, RealDisk};
-use crate::types::Committee;
 
 /// How often a file that a running replica overwrites is read before it counts as damaged.
 const ATTEMPTS: usize = 5;
@@ -25,8 +25,8 @@ const MAX_HELD_BYTES: usize = 16 << 20;
 
 /// Check a ledger, a proof or evidence, offline
 ///
-/// It trusts only the first configuration in cluster.toml, checks every signature and hash from
-/// there, and changes nothing. The exit status is 1 if anything is wrong.
+/// It trusts only the first configuration in cluster.toml, and any that local.toml pins. It checks
+/// every signature and hash from there, and changes nothing. The exit status is 1 if anything is wrong.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  fl verify --config ledger/cluster.toml --data ledger/data/p0\n  \
@@ -65,17 +65,17 @@ struct Subject {
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let genesis = &Cluster::load(&args.config)?.genesis;
+    let trusted = &Cluster::load(&args.config)?.trusted;
     let (text, json) = match &args.subject {
         Subject { data: Some(path), .. } => {
-            report(&check_directory(path, genesis).map_err(|fault| fault.within(path))?)
+            report(&check_directory(path, trusted).map_err(|fault| fault.within(path))?)
         }
         Subject { proof: Some(path), .. } if args.show => {
-            return show(path, genesis, Listing::new(args.format, args.json));
+            return show(path, trusted, Listing::new(args.format, args.json));
         }
         Subject { proof: Some(path), .. } => {
             let (text, json) =
-                report(&check_file(path, |input| Summary::of_proof(input, genesis))?);
+                report(&check_file(path, |input| Summary::of_proof(input, trusted))?);
             (
                 text + "\n\nThis does not say what the transactions are: add --show to see them.",
                 json,
@@ -83,14 +83,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
         Subject { evidence, .. } => {
             let path = evidence.as_ref().context("there is nothing to verify")?;
-            report_evidence(&check_file(path, |input| EvidenceFile::read(input, genesis))?)
+            report_evidence(&check_file(path, |input| EvidenceFile::read(input, trusted))?)
         }
     };
     Ok(if args.json { print(json) } else { print(text) }?)
 }
 
 /// Prints nothing until the whole file has proved valid, as a pipeline may not see the exit status.
-fn show(path: &Path, genesis: &Committee, listing: Listing) -> anyhow::Result<()> {
+fn show(path: &Path, trusted: &Lineage, listing: Listing) -> anyhow::Result<()> {
     let mut held = BufWriter::new(tempfile::spooled_tempfile(MAX_HELD_BYTES));
     let cannot_hold = |cause| io::Error::other(format!("cannot write a temporary file: {cause}"));
     let hold = |epoch: &VerifiedEpoch| {
@@ -101,9 +101,10 @@ fn show(path: &Path, genesis: &Committee, listing: Listing) -> anyhow::Result<()
                 .map_err(cannot_hold)
         })
     };
-    let summary = check_file(path, |input| Summary::of_proof_with(input, genesis, hold))?;
+    let summary = check_file(path, |input| Summary::of_proof_with(input, trusted, hold))?;
     held.rewind().map_err(cannot_hold)?;
     note(verdict(&summary));
+    summary.recoveries.iter().for_each(|it| note(RecoveryReport::of(it)));
     let mut out = io::stdout().lock();
     io::copy(held.get_mut(), &mut out)?;
     Ok(out.flush()?)
@@ -117,15 +118,15 @@ pub(super) fn progress_bar(bytes: u64) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
-fn check_directory(path: &Path, genesis: &Committee) -> Result<Summary, Fault> {
+fn check_directory(path: &Path, trusted: &Lineage) -> Result<Summary, Fault> {
     let mut scrub = Scrub::open(RealDisk::read_only(path))?;
-    scrub.identity.check_ledger(genesis.ledger)?;
+    scrub.identity.check_ledger(trusted.latest().ledger)?;
     let mut attempts = 1..ATTEMPTS;
     while let Err(fault) = scrub.check_hard_state() {
         attempts.next().ok_or(fault)?;
         std::thread::sleep(PAUSE);
     }
-    let (bar, mut check) = (progress_bar(scrub.bytes()?), LedgerCheck::new(genesis));
+    let (bar, mut check) = (progress_bar(scrub.bytes()?), LedgerCheck::new(trusted));
     let unfinished = scrub.check_segments(&mut |item, bytes| {
         bar.set_position(bytes);
         check.take(item)
@@ -160,7 +161,7 @@ fn verdict(summary: &Summary) -> String {
 }
 
 fn report(summary: &Summary) -> (String, Value) {
-    let Summary { positions, tip, committee, shares } = summary;
+    let Summary { positions, tip, committee, shares, recoveries } = summary;
     let (first, count) = (positions.start.0, positions.end.0 - positions.start.0);
     let (ledger, configuration) = (committee.ledger.to_string(), committee.number);
     let mut lines =
@@ -170,6 +171,8 @@ fn report(summary: &Summary) -> (String, Value) {
         lines.push(format!("tip {hash}, at epoch {epoch} and length {length}"));
         json!({ "epoch": epoch, "length": length, "hash": hash })
     });
+    let recoveries: Vec<_> = recoveries.iter().map(|it| RecoveryReport::of(it)).collect();
+    lines.extend(recoveries.iter().map(RecoveryReport::to_string));
 
     let width = committee.players.iter().map(|player| player.name.len()).fold(6, usize::max);
     lines.push(format!(
@@ -196,6 +199,7 @@ fn report(summary: &Summary) -> (String, Value) {
         "transactions": count,
         "tip": tip,
         "players": players,
+        "recoveries": recoveries,
     });
     (lines.join("\n"), json)
 }
@@ -204,6 +208,7 @@ fn report_evidence(evidence: &EvidenceFile) -> (String, Value) {
     let json = json!({
         "ledger": evidence.next.ledger.to_string(),
         "configuration": evidence.next.number,
+        "hash": hex::encode(evidence.next.hash().0),
         "epoch": evidence.next.base.next.0,
         "changes": evidence.changes(),
         "explanation": evidence.explain(),

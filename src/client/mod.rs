@@ -52,7 +52,6 @@ pub use selection::{Entry, Selection};
 
 use crate::config::Cluster;
 use crate::proof::Lineage;
-use crate::types::Committee;
 
 /// The longest transaction: 64 KiB.
 pub const MAX_TRANSACTION_BYTES: usize = crate::types::MAX_TRANSACTION_BYTES;
@@ -96,7 +95,7 @@ impl Options {
 /// after a gap: open a new client to go on. Dropping it waits for what has been submitted.
 pub struct Client {
     pub(crate) server: Server,
-    genesis: Committee,
+    trusted: Lineage,
     pipeline: OnceLock<Result<Pipeline, Error>>,
 }
 
@@ -117,7 +116,7 @@ impl Client {
         let key = cluster.client_key(host, options.key_file.as_deref()).map_err(Error::config)?;
         host.address.resolve_within(options.timeout).map_err(Error::config)?;
         let server = Server::new(&cluster, host, key, options.timeout);
-        Ok(Client { server, genesis: cluster.genesis, pipeline: OnceLock::new() })
+        Ok(Client { server, trusted: cluster.trusted, pipeline: OnceLock::new() })
     }
 
     /// Blocks until the transaction is committed, and says where.
@@ -153,7 +152,7 @@ impl Client {
     /// Starts a verified read, over a link of its own.
     pub fn read(&self, selection: Selection) -> Result<Reader, Error> {
         let archive = Archive::open(self.server.clone())?;
-        Reader::open(archive, Lineage::new(self.genesis.clone()), selection)
+        Reader::open(archive, self.trusted.clone(), selection)
     }
 
     /// Every transaction from `position` on, as it is committed, without end.

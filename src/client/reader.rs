@@ -75,6 +75,17 @@ impl Reader {
         self.known_length
     }
 
+    /// The ledger's length at each disaster recovery that the read has met so far, oldest first.
+    ///
+    /// There the authority restarted the ledger from the disks that it chose to trust.
+    pub fn recoveries(&self) -> Vec<u64> {
+        self.lineage().recoveries().map(|it| it.base.length.0).collect()
+    }
+
+    pub(crate) fn lineage(&self) -> &Lineage {
+        self.verifier.lineage()
+    }
+
     /// Waits up to about `limit` for the next transaction. True if `next` will not block.
     ///
     /// Unless `limit` is zero, a replica that does not answer holds this up for the whole timeout.

@@ -15,6 +15,7 @@ use super::knobs::Knobs;
 use super::local::{self, Revoked};
 use super::schema::{ClusterFile, LocalFile, TuningTable};
 use super::source::Source;
+use crate::proof::Lineage;
 use crate::service::Tuning;
 use crate::transport::{Emulation, Settings};
 use crate::types::{Committee, LinkKey, PublicKey, SecretKey};
@@ -34,6 +35,10 @@ pub struct Cluster {
     pub directory: Directory,
     /// The first configuration, as the authority signed it.
     pub genesis: Committee,
+    /// What a reader starts from: the first configuration, and those that `local.toml` pins.
+    pub trusted: Lineage,
+    /// The authority's key now, as far as the file knows.
+    pub authority: PublicKey,
     /// Players, then auditors, then observers.
     pub hosts: Vec<Host>,
     pub revoked: Revoked,
@@ -60,13 +65,19 @@ impl Cluster {
 
     pub(super) fn parse(source: &Source, local: Option<&Source>) -> Result<Cluster, Error> {
         let file: ClusterFile = source.parse()?;
-        let mut claims = Claims::new(&file.ledger.get_ref().authority.0);
+        let ledger = file.ledger.get_ref();
+        let authority = ledger.current_authority.as_ref().unwrap_or(&ledger.authority).0;
+        let mut claims = Claims::new(&authority);
+        let hosts = hosts(source, &file, &mut claims)?;
+        let genesis = genesis::read(source, &file)?;
         let mut cluster = Cluster {
             path: source.path.clone(),
             local: None,
             directory: Directory::of(&source.path),
-            hosts: hosts(source, &file, &mut claims)?,
-            genesis: genesis::read(source, &file)?,
+            trusted: Lineage::from(&genesis),
+            genesis,
+            authority,
+            hosts,
             revoked: Revoked::default(),
             tuning: Tuning::default(),
             link: Settings::default(),
@@ -89,7 +100,10 @@ impl Cluster {
         if let Some(table) = &file.emulator {
             self.hosts.iter_mut().for_each(|it| it.emulation = table.clone().over(it.emulation));
         }
-        self.revoked = Revoked::read(source, &file, &self.hosts, &self.genesis.authority)?;
+        self.revoked = Revoked::read(source, &file, &self.hosts, &self.authority)?;
+        if let Some(pin) = &file.pin {
+            self.trusted = local::pinned(source, pin, &self.genesis)?;
+        }
         for (name, table) in &file.host {
             self.host(name.get_ref()).map_err(|error| source.error_at(&name.span(), error))?;
             for host in self.hosts.iter_mut().filter(|host| host.name == *name.get_ref()) {
@@ -138,7 +152,7 @@ impl Cluster {
 
     /// The auditor of this name, or without one the only auditor.
     pub fn auditor(&self, name: Option<&str>) -> Result<&Host, Error> {
-        match (name, &self.genesis.master.auditors[..]) {
+        match (name, &self.with_role(Role::Auditor).collect::<Vec<_>>()[..]) {
             (Some(name), _) => self.named(name, "auditor", |role| role == Role::Auditor),
             (None, [only]) => self.auditor(Some(&only.name)),
             (None, all) => {
@@ -183,7 +197,7 @@ impl Cluster {
     /// authority's, which may only look.
     pub fn allowed_clients(&self, host: &Host) -> Vec<LinkKey> {
         let clients = Clients::served_by(host, &self.hosts);
-        clients.keys().chain([&self.genesis.authority]).map(|key| key.link).collect()
+        clients.keys().chain([&self.authority]).map(|key| key.link).collect()
     }
 
     /// The listed private key of `host`, from `file` or else from `keys/`.
@@ -212,7 +226,7 @@ impl Cluster {
     /// The authority's private key, from `file` or else from `keys/`.
     pub fn authority_key(&self, file: Option<&Path>) -> Result<SecretKey, Error> {
         let wanted = format!("the key of the `authority` in {}", self.path.display());
-        self.directory.find_key(file, AUTHORITY, &[self.genesis.authority], |_| unlisted(&wanted))
+        self.directory.find_key(file, AUTHORITY, &[self.authority], |_| unlisted(&wanted))
     }
 }
 

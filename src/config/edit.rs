@@ -13,21 +13,26 @@ use crate::types::PublicKey;
 pub struct Edit(Source);
 
 impl Edit {
-    /// Lists a newcomer, unless it is listed already.
-    pub fn add(cluster: &Cluster, entry: &Entry) -> Result<Edit, Error> {
+    /// Lists those of the newcomers that are not listed already.
+    pub fn add(cluster: &Cluster, entries: &[Entry]) -> Result<Edit, Error> {
         let mut source = Source::read(&cluster.path, "put it back")?;
-        if !cluster.with_role(entry.role).any(|it| it.name == entry.name && it.key == entry.key) {
+        let is_listed = |entry: &&Entry| {
+            cluster.with_role(entry.role).any(|it| it.name == entry.name && it.key == entry.key)
+        };
+        for entry in entries.iter().filter(|entry| !is_listed(entry)) {
             source.text = format!("{}\n\n{}", source.text.trim_end(), render::host(entry, ""));
         }
         Edit::checked(source)
     }
 
-    /// Sets a player's `current_key`.
+    /// Sets a player's or an auditor's `current_key`.
     pub fn change_key(cluster: &Cluster, name: &str, key: PublicKey) -> Result<Edit, Error> {
         let mut source = Source::read(&cluster.path, "put it back")?;
         let file: ClusterFile = source.parse()?;
-        let table = file.player.iter().find(|table| table.get_ref().name.0 == name);
-        let table = table.ok_or_else(|| source.error(format_args!("it lists no player {name}")))?;
+        let table =
+            file.player.iter().chain(&file.auditor).find(|table| table.get_ref().name.0 == name);
+        let table = table
+            .ok_or_else(|| source.error(format_args!("it lists no player or auditor {name}")))?;
         let place = match table.get_ref().current_key {
             Some(_) => source.key_after(&table.span(), "current_key"),
             None => {
@@ -36,6 +41,21 @@ impl Edit {
             }
         };
         source.text.replace_range(place, &format!("current_key = \"{key}\"\n"));
+        Edit::checked(source)
+    }
+
+    /// Sets `current_authority`.
+    pub fn change_authority(cluster: &Cluster, key: PublicKey) -> Result<Edit, Error> {
+        let mut source = Source::read(&cluster.path, "put it back")?;
+        let table = source.parse::<ClusterFile>()?.ledger;
+        let place = match table.get_ref().current_authority {
+            Some(_) => source.key_after(&table.span(), "current_authority"),
+            None => {
+                let end = source.key_after(&table.span(), "authority").end;
+                end..end
+            }
+        };
+        source.text.replace_range(place, &format!("current_authority = \"{key}\"\n"));
         Edit::checked(source)
     }
 

@@ -64,7 +64,7 @@ impl Entry {
         let misplaced = [
             ("quota", role != Role::Player && table.quota.is_some()),
             ("incarnation", role != Role::Player && table.incarnation.is_some()),
-            ("current_key", role != Role::Player && table.current_key.is_some()),
+            ("current_key", role == Role::Observer && table.current_key.is_some()),
             ("clients", role == Role::Auditor && !table.clients.is_empty()),
         ];
         if let Some((key, _)) = misplaced.into_iter().find(|(_, misplaced)| *misplaced) {

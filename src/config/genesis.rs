@@ -19,7 +19,7 @@ type Fields = Vec<(&'static str, Vec<u8>)>;
 
 const CHECKSUM_BYTES: usize = 3;
 const CURE: &str = "restore it from the authority's copy. A running ledger's players, shares, \
-                    keys and level change by `fl admin`";
+                    keys, terms and level change by `fl admin`";
 
 /// What the authority signs.
 pub fn subject(first: &Configuration) -> Hash {
@@ -155,24 +155,14 @@ fn founder(source: &Source, spanned: &Spanned<HostTable>) -> Result<Player, Erro
 
 /// Refuses what looks as if it were in force, though no signature covers it.
 fn check_newcomers(source: &Source, file: &ClusterFile) -> Result<(), Error> {
-    let ledger = file.ledger.get_ref();
-    let among = |names: &[Name], table: &HostTable| names.iter().any(|it| it.0 == table.name.0);
-    let strays = [
-        (
-            file.auditor.iter().find(|table| !among(&ledger.auditors, table.get_ref())),
-            "is not among the `auditors` that the authority signed, which never change: remove it",
-        ),
-        (
-            (file.player.iter().filter(|table| table.get_ref().quota.is_some()))
-                .find(|table| !among(&ledger.founders, table.get_ref())),
-            "is not among the signed `founders`, so its quota comes from `fl admin admit`: \
-             remove `quota`",
-        ),
-    ];
-    match strays.into_iter().find_map(|(table, reason)| Some((table?, reason))) {
-        Some((table, reason)) => {
-            Err(source.error_at(&table.span(), format!("{} {reason}", table.get_ref().name.0)))
-        }
-        None => Ok(()),
-    }
+    let founders = &file.ledger.get_ref().founders;
+    let is_stray =
+        |it: &HostTable| it.quota.is_some() && !founders.iter().any(|name| name.0 == it.name.0);
+    let Some(table) = file.player.iter().find(|it| is_stray(it.get_ref())) else { return Ok(()) };
+    let message = format!(
+        "{} is not among the signed `founders`, so its quota comes from `fl admin admit`: remove \
+         `quota`",
+        table.get_ref().name.0
+    );
+    Err(source.error_at(&table.span(), message))
 }

@@ -57,6 +57,11 @@ impl Directory {
         self.keys().join(format!("{stem}.key"))
     }
 
+    /// Where the authority keeps the recovery that it has signed as the configuration of this number.
+    pub fn recovery(&self, number: u64) -> PathBuf {
+        self.0.join(format!("recovery-{number}.evidence"))
+    }
+
     pub fn authority_key(&self) -> PathBuf {
         self.key(AUTHORITY)
     }
@@ -124,7 +129,9 @@ impl Directory {
         name: &str,
         client: bool,
     ) -> Result<(PathBuf, PublicKey), Error> {
-        check_participant_name(name)?;
+        if client || name != AUTHORITY {
+            check_participant_name(name)?;
+        }
         let stem = if client { format!("{name}.client") } else { name.to_owned() };
         let stem = |number| if number == 1 { stem.clone() } else { format!("{stem}.{number}") };
         let path = durable::first_free(|number| self.key(&stem(number)));

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{BufReader, ErrorKind};
 use std::ops::Range;
 use std::path::Path;
+
+use toml::Spanned;
 
 use super::entry::Claims;
 use super::error::Error;
@@ -12,7 +14,8 @@ use super::host::{Host, Role};
 use super::keys::Directory;
 use super::schema::{LocalFile, LocalHostTable};
 use super::source::Source;
-use crate::types::{LinkKey, PublicKey};
+use crate::proof::{EvidenceFile, FileError, Lineage};
+use crate::types::{Committee, LinkKey, PublicKey};
 
 /// The file beside `cluster`, if there is one. One that cannot be read is an error, and never
 /// taken for absent, since that would undo its revocations.
@@ -23,6 +26,29 @@ pub fn read(cluster: &Path) -> Result<Option<Source>, Error> {
         return Ok(None);
     }
     Source::read(&path, "mend the symbolic link, or remove it").map(Some)
+}
+
+/// The configurations in the evidence file that `pin` names, which is relative to `local.toml`.
+pub fn pinned(
+    source: &Source,
+    pin: &Spanned<String>,
+    genesis: &Committee,
+) -> Result<Lineage, Error> {
+    let path = source.path.with_file_name("").join(pin.get_ref());
+    let read = || {
+        // Opening a pipe would wait for ever.
+        if !fs::metadata(&path)?.is_file() {
+            return Err(FileError::Foreign("evidence"));
+        }
+        EvidenceFile::read(BufReader::new(fs::File::open(&path)?), genesis)
+    };
+    read().map(|evidence| evidence.lineage).map_err(|fault| {
+        let message = format!(
+            "cannot pin {}: {fault}. `pin` names a file that `fl evidence` has saved",
+            path.display()
+        );
+        source.error_at(&pin.span(), message)
+    })
 }
 
 /// Lays a `[host.NAME]`, whose header is at `header`, over its host.

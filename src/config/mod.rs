@@ -42,4 +42,4 @@ pub use init::{InitOptions, init};
 pub use keys::{Directory, read_key};
 pub use knobs::Knobs;
 pub use schema::{commit_rule, level, patience, pattern, public_key};
-pub use terms::{DEFAULT_QUOTA, DEFAULT_WINDOW, Terms, quotas};
+pub use terms::{DEFAULT_QUOTA, DEFAULT_WINDOW, Terms, largest_t, quotas};

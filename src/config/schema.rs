@@ -72,15 +72,6 @@ pub fn commit_rule(text: &str) -> Result<CommitRule, String> {
         .ok_or_else(|| format!("`{text}` is not a commit rule: use two-round or three-round"))
 }
 
-impl CommitRule {
-    pub fn name(self) -> &'static str {
-        match self {
-            CommitRule::TwoRound => "two-round",
-            CommitRule::ThreeRound => "three-round",
-        }
-    }
-}
-
 /// Reads a format level that this release knows.
 pub fn level(text: &str) -> Result<Level, String> {
     match text.trim().parse().map(Level) {
@@ -151,6 +142,7 @@ pub struct EntryFile {
 pub struct LocalFile {
     #[serde(rename = "version")]
     _version: IgnoredAny,
+    pub pin: Option<Spanned<String>>,
     #[serde(default)]
     pub revoked: Vec<Spanned<Key>>,
     pub tuning: Option<Spanned<TuningTable>>,
@@ -183,6 +175,7 @@ pub struct LedgerTable {
     pub t: u16,
     pub trust_delta: bool,
     pub authority: Key,
+    pub current_authority: Option<Key>,
     pub level: Option<LevelText>,
     pub signature: SignatureText,
     #[serde(default)]

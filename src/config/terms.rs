@@ -82,7 +82,7 @@ impl Terms {
     }
 
     fn largest_t(&self, auditors: usize) -> usize {
-        auditors.saturating_sub(1) / if self.trust_delta { 2 } else { 3 }
+        largest_t(auditors, self.trust_delta)
     }
 
     fn check_auditors(&self, m: usize) -> Result<(), Error> {
@@ -105,6 +105,11 @@ impl Terms {
             Ok(())
         }
     }
+}
+
+/// The most byzantine auditors that so many can tolerate.
+pub fn largest_t(auditors: usize, trust_delta: bool) -> usize {
+    auditors.saturating_sub(1) / if trust_delta { 2 } else { 3 }
 }
 
 /// Quotas in exact proportion to `shares` by count, with about `largest` for the largest share.

@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 
+use super::lineage::Lineage;
 use super::stream::{FileError, NEW_CONFIGURATION, RecordReader, RecordWriter};
 use crate::durable::output::Kind;
 use crate::storage::record::Magic;
@@ -15,6 +16,9 @@ pub const EVIDENCE_FILE: Kind = Kind { name: "an evidence file", start: MAGIC };
 pub struct EvidenceFile {
     /// The configuration that it led to.
     pub next: Committee,
+    pub successor: NewConfiguration,
+    /// It reaches `next`.
+    pub lineage: Lineage,
 }
 
 impl EvidenceFile {
@@ -31,11 +35,14 @@ impl EvidenceFile {
         writer.finish().map(drop)
     }
 
-    pub fn read(input: impl Read, genesis: &Committee) -> Result<EvidenceFile, FileError> {
-        let (mut reader, lineage, successor): (_, _, NewConfiguration) =
-            RecordReader::begin(input, MAGIC, "evidence", genesis, NEW_CONFIGURATION)?;
-        let next = successor.check(lineage.latest()).map_err(|invalid| reader.flawed(invalid))?;
-        reader.finish().map(|()| EvidenceFile { next })
+    pub fn read(input: impl Read, trusted: impl Into<Lineage>) -> Result<EvidenceFile, FileError> {
+        let (mut reader, mut lineage, successor): (_, _, NewConfiguration) =
+            RecordReader::begin(input, MAGIC, "evidence", trusted.into(), NEW_CONFIGURATION)?;
+        let closed = successor.signed.configuration.number.saturating_sub(1);
+        let next = lineage.committee(closed).and_then(|parent| successor.check(parent));
+        let next = next.and_then(|next| lineage.extend(&successor.signed).map(|()| next));
+        let next = next.map_err(|invalid| reader.flawed(invalid))?;
+        reader.finish().map(|()| EvidenceFile { next, successor, lineage })
     }
 
     pub fn changes(&self) -> Vec<String> {

@@ -10,7 +10,7 @@ use super::stream::{BLOCK, BODY, END, FileError, RecordReader, RecordWriter, STA
 use super::verifier::{VerifiedEpoch, Verifier};
 use crate::durable::output::Kind;
 use crate::storage::record::{self, Flaw, Magic};
-use crate::types::{Block, Committee, Invalid, Level, Position, encode};
+use crate::types::{Block, Invalid, Level, Position, encode};
 
 const MAGIC: &Magic = b"FLPROOF\0";
 pub const PROOF_FILE: Kind = Kind { name: "a proof", start: MAGIC };
@@ -60,9 +60,9 @@ pub struct ProofReader<R> {
 }
 
 impl<R: Read> ProofReader<R> {
-    pub fn new(input: R, genesis: &Committee) -> Result<ProofReader<R>, FileError> {
+    pub fn new(input: R, trusted: impl Into<Lineage>) -> Result<ProofReader<R>, FileError> {
         let (reader, lineage, (start, end)) =
-            RecordReader::begin(input, MAGIC, "proof", genesis, START)?;
+            RecordReader::begin(input, MAGIC, "proof", trusted.into(), START)?;
         Ok(ProofReader { reader, verifier: Verifier::new(lineage, start..end) })
     }
 

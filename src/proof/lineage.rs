@@ -5,16 +5,32 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::types::{
-    Batch, Block, Change, Committee, Configuration, Epoch, Invalid, Nonce, PlayerId,
+    Batch, Block, Change, Committee, Configuration, Epoch, Invalid, Nonce, PlayerId, Seal,
     SignedConfiguration, Standing, Tip, require,
 };
 
 /// Every configuration from the first on, with no gap. Each was checked against the one before it,
 /// so all are as trustworthy as the first, and none is ever replaced.
+///
+/// So a reader that starts with later ones too has *pinned* them: whoever gets hold of a key that they
+/// retired can show it no other chain.
 #[derive(Clone, Debug)]
 pub struct Lineage {
     genesis: Committee,
     later: Vec<(Committee, Arc<SignedConfiguration>)>,
+}
+
+/// What a reader trusts before it has read anything: the first configuration, or a longer chain.
+impl From<&Committee> for Lineage {
+    fn from(genesis: &Committee) -> Lineage {
+        Lineage::new(genesis.clone())
+    }
+}
+
+impl From<&Lineage> for Lineage {
+    fn from(trusted: &Lineage) -> Lineage {
+        trusted.clone()
+    }
 }
 
 impl Lineage {
@@ -34,6 +50,21 @@ impl Lineage {
 
     pub fn configurations(&self) -> impl Iterator<Item = &SignedConfiguration> {
         self.later.iter().map(|(_, signed)| &**signed)
+    }
+
+    /// Every configuration, from the first.
+    pub fn committees(&self) -> impl Iterator<Item = &Committee> {
+        [&self.genesis].into_iter().chain(self.later.iter().map(|(committee, _)| committee))
+    }
+
+    /// The configurations that began with a recovery.
+    pub fn recoveries(&self) -> impl Iterator<Item = &Committee> {
+        self.committees().filter(|committee| committee.recovery().is_some())
+    }
+
+    /// Whether an earlier master had an auditor of this name, and the latest has not.
+    pub fn has_retired(&self, name: &str) -> bool {
+        !self.latest().master.has(name) && self.committees().any(|it| it.master.has(name))
     }
 
     /// The change that took the seat of `player`, if it is suspended now.
@@ -56,7 +87,15 @@ impl Lineage {
 
     /// Checks that a block is committed, and returns every tip from its start to its end.
     pub fn check(&self, block: &Block) -> Result<Vec<Tip>, Invalid> {
-        block.check(self.committee(block.configuration)?)
+        let chain = block.check(self.committee(block.configuration)?)?;
+        if let Ok(next) = self.committee(block.configuration + 1) {
+            let fits = match &block.seal {
+                Seal::Commit(commit) => commit.tip.next < next.base.next || commit.tip == next.base,
+                Seal::Closed(successor) => successor.signed.configuration == **next,
+            };
+            require(fits, "a block conflicts with the closing of its configuration")?;
+        }
+        Ok(chain)
     }
 
     /// Checks that `body` holds `nonce` and was committed in `epoch`, and returns the tip after it.

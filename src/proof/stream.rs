@@ -9,7 +9,7 @@ use super::lineage::Lineage;
 use crate::storage::record::{
     self, ChecksumSeed, Flaw, HEADER_BYTES, Header, Magic, PREAMBLE_BYTES,
 };
-use crate::types::{Committee, Invalid, LaterLevel, LedgerId, Level, SignedConfiguration, encode};
+use crate::types::{Invalid, LaterLevel, LedgerId, Level, SignedConfiguration, encode};
 
 pub const LEDGER: u8 = 1;
 pub const SIGNED_CONFIGURATION: u8 = 2;
@@ -88,7 +88,7 @@ impl<R: Read> RecordReader<R> {
         input: R,
         magic: &Magic,
         what: &'static str,
-        genesis: &Committee,
+        mut lineage: Lineage,
         then: u8,
     ) -> Result<(RecordReader<R>, Lineage, T), FileError> {
         let mut reader = RecordReader { input, start: 0, end: PREAMBLE_BYTES as u64 };
@@ -97,20 +97,21 @@ impl<R: Read> RecordReader<R> {
             checked => checked.map_err(|_| FileError::Foreign(what))?,
         };
         let (found, expected) = match reader.next()? {
-            (LEDGER, payload) => (reader.decode(&payload)?, genesis.ledger),
+            (LEDGER, payload) => (reader.decode(&payload)?, lineage.latest().ledger),
             _ => return Err(reader.flawed(Flaw::Misplaced)),
         };
         if found != expected {
             return Err(FileError::OtherLedger { found, expected });
         }
-        let mut lineage = Lineage::new(genesis.clone());
+        let mut reached = 0;
         loop {
             match reader.next()? {
                 (SIGNED_CONFIGURATION, payload) => {
                     let signed: SignedConfiguration = reader.decode(&payload)?;
-                    if signed.configuration.number <= lineage.latest().number {
+                    if signed.configuration.number <= reached {
                         return Err(reader.flawed(Flaw::Misplaced));
                     }
+                    reached = signed.configuration.number;
                     lineage.extend(&signed).map_err(|invalid| reader.flawed(invalid))?;
                 }
                 (kind, payload) if kind == then => {

@@ -27,32 +27,39 @@ pub struct Summary {
     /// The latest configuration, which names every player so far.
     pub committee: Committee,
     pub shares: BTreeMap<PlayerId, Share>,
+    /// The configurations up to the latest that began with a recovery.
+    pub recoveries: Vec<Committee>,
 }
 
 impl Summary {
-    fn new(genesis: &Committee, start: Position) -> Summary {
-        let committee = genesis.clone();
-        Summary { positions: start..start, tip: None, committee, shares: BTreeMap::new() }
+    fn new(trusted: &Lineage, start: Position) -> Summary {
+        let (committee, (shares, recoveries)) = (trusted.latest().clone(), Default::default());
+        Summary { positions: start..start, tip: None, committee, shares, recoveries }
+    }
+
+    fn ending_with(self, lineage: &Lineage) -> Summary {
+        let recoveries = lineage.recoveries().cloned().collect();
+        Summary { committee: lineage.latest().clone(), recoveries, ..self }
     }
 
     /// Checks a proof file to its end.
-    pub fn of_proof(input: impl Read, genesis: &Committee) -> Result<Summary, FileError> {
-        Summary::of_proof_with(input, genesis, |_| Ok(()))
+    pub fn of_proof(input: impl Read, trusted: impl Into<Lineage>) -> Result<Summary, FileError> {
+        Summary::of_proof_with(input, trusted, |_| Ok(()))
     }
 
     /// Shows `visit` each epoch on the way, when the rest of the file may still prove invalid.
     pub fn of_proof_with(
         input: impl Read,
-        genesis: &Committee,
+        trusted: impl Into<Lineage>,
         mut visit: impl FnMut(&VerifiedEpoch) -> io::Result<()>,
     ) -> Result<Summary, FileError> {
-        let mut reader = ProofReader::new(input, genesis)?;
-        let mut summary = Summary::new(genesis, reader.verifier().position());
+        let mut reader = ProofReader::new(input, trusted)?;
+        let mut summary = Summary::new(reader.verifier().lineage(), reader.verifier().position());
         while let Some(epoch) = reader.next_epoch()? {
             visit(&epoch)?;
             summary.add(&epoch);
         }
-        Ok(Summary { committee: reader.verifier().lineage().latest().clone(), ..summary })
+        Ok(summary.ending_with(reader.verifier().lineage()))
     }
 
     fn add(&mut self, epoch: &VerifiedEpoch) {
@@ -72,10 +79,10 @@ pub struct LedgerCheck {
 }
 
 impl LedgerCheck {
-    pub fn new(genesis: &Committee) -> LedgerCheck {
+    pub fn new(trusted: impl Into<Lineage>) -> LedgerCheck {
         let everything = Position(0)..Position(u64::MAX);
-        let verifier = Verifier::new(Lineage::new(genesis.clone()), everything);
-        LedgerCheck { verifier, summary: Summary::new(genesis, Position(0)) }
+        let verifier = Verifier::new(trusted.into(), everything);
+        LedgerCheck { summary: Summary::new(verifier.lineage(), Position(0)), verifier }
     }
 
     pub fn take(&mut self, item: Item) -> Result<(), Invalid> {
@@ -92,6 +99,6 @@ impl LedgerCheck {
     }
 
     pub fn finish(self) -> Summary {
-        Summary { committee: self.verifier.lineage().latest().clone(), ..self.summary }
+        self.summary.ending_with(self.verifier.lineage())
     }
 }

@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::disaster::RecoveryOrder;
 use super::findings::apply_findings;
 use crate::types::{
     Closing, Committee, Configuration, Invalid, NewConfiguration, Reconfig, Signed, Status, Tip,
@@ -55,7 +56,7 @@ impl Closing {
 }
 
 /// Ties go to the lowest hash, so that everyone picks the same chain.
-fn longest(tips: impl Iterator<Item = Tip>) -> Option<Tip> {
+pub(super) fn longest(tips: impl Iterator<Item = Tip>) -> Option<Tip> {
     tips.max_by_key(|tip| (tip.next, std::cmp::Reverse(tip.hash)))
 }
 
@@ -80,7 +81,11 @@ impl NewConfiguration {
     /// What a player checks before it enters the successor (Algorithm 1, line 27).
     pub fn check(&self, parent: &Committee) -> Result<Committee, Invalid> {
         let next = self.signed.check(parent)?;
-        let justified = self.closing.judge(parent)?.hash() == next.hash();
+        let derived = match RecoveryOrder::behind(self) {
+            Some(order) => order.judge(parent)?,
+            None => self.closing.judge(parent)?,
+        };
+        let justified = derived.hash() == next.hash();
         require(justified, "a successor does not follow from its evidence and statuses")?;
         Ok(next)
     }

@@ -98,12 +98,7 @@ pub fn apply_findings(
         let repeated = by_topic.insert(finding.check(committee)?, finding).is_some();
         require(!repeated, "a finding is repeated")?;
     }
-    let mut next = Configuration {
-        number: committee.number.saturating_add(1),
-        parent: *committee.hash(),
-        changes: Vec::new(),
-        ..Configuration::clone(committee)
-    };
+    let mut next = unchanged_successor(committee);
     // Whatever room there is goes to expelling a cheat before suspending anyone. Topics sort in
     // the order of their variants, so this splits off the suspensions and the changes of share.
     let after_expulsions = by_topic.split_off(&Topic::Suspend(PlayerId(0)));
@@ -114,6 +109,15 @@ pub fn apply_findings(
     }
     after_expulsions.into_iter().for_each(|(topic, finding)| apply(&mut next, topic, finding));
     Ok(next)
+}
+
+pub(super) fn unchanged_successor(committee: &Committee) -> Configuration {
+    Configuration {
+        number: committee.number.saturating_add(1),
+        parent: *committee.hash(),
+        changes: Vec::new(),
+        ..Configuration::clone(committee)
+    }
 }
 
 /// Takes a checked finding, so the players that it names are in the roster.

@@ -12,9 +12,11 @@
 //! What justifies a reconfiguration is in the paper's prose only (Section 5.3). Here it is
 //! [`findings`], with [`evidence`] and [`orders`]. The paper has no crashes: [`sync_gate`] keeps a
 //! restarted node from contradicting itself, and [`fetch`] asks for the bodies that a node lacks.
+//! After more than f lost disks the authority closes a configuration itself: that is [`disaster`].
 
 mod closing;
 pub mod da2a;
+pub mod disaster;
 mod evidence;
 pub mod fetch;
 pub mod findings;

@@ -2,9 +2,12 @@
 //!
 //! `CONTRIBUTING.md` lists all that must be touched to add an order. The auditors and replicas need no
 //! change: they handle every order alike.
+//!
+//! An order takes effect in the successor alone. The configuration that it ends is closed by its own f,
+//! window, rule and master, so a change of those can lose no commit and make no second successor.
 
 use crate::types::{
-    Change, Committee, Configuration, Invalid, Order, OrderKind, Player, PlayerId, Signed,
+    Change, Committee, Configuration, Invalid, Level, Order, OrderKind, Player, PlayerId, Signed,
     Standing, require,
 };
 
@@ -47,6 +50,23 @@ impl Order {
                 require(*level > next.level, "the ledger is at that format level already")?;
                 next.level = *level;
                 Change::LevelRaised(*level)
+            }
+            _ if next.level < Level::TWO => {
+                return Err(Invalid(
+                    "that order takes format level 2: run `fl admin upgrade` first",
+                ));
+            }
+            OrderKind::SetTerms { f, window, rule } => {
+                (next.f, next.window, next.preferred_rule) = (*f, *window, *rule);
+                Change::TermsSet
+            }
+            OrderKind::SetMaster(master) => {
+                next.master = master.clone();
+                Change::MasterSet
+            }
+            OrderKind::ChangeAuthority(key) => {
+                next.authority = *key;
+                Change::AuthorityChanged
             }
         };
         next.changes.push(change);

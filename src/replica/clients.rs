@@ -105,7 +105,7 @@ impl ClientService {
         unfinished: Epoch,
     ) -> Result<Vec<Reply>, Invalid> {
         Ok(match (request, admission) {
-            (Request::Overview | Request::Order(_), _) => {
+            (Request::Overview | Request::Order(_) | Request::Recovery(_), _) => {
                 return Err(Invalid("orders go to the auditors"));
             }
             (_, Admission::CatchingUp) => Vec::new(),

@@ -1,6 +1,6 @@
 //! The committed chain: its end, its configurations, and how it is cut into blocks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::sessions::Sessions;
@@ -8,7 +8,7 @@ use super::writes::Writes;
 use crate::protocol::sequencing::Committed;
 use crate::types::store::{Recovered, Request};
 use crate::types::{
-    Block, Certificate, Committee, Epoch, FilledEpoch, Layout, LostState, MAX_BLOCK_EPOCHS,
+    Block, Certificate, Committee, Epoch, FilledEpoch, Layout, LostState, MAX_BLOCK_EPOCHS, Peer,
     PlayerId, Position, Seal, Time, Tip, encode,
 };
 
@@ -28,6 +28,8 @@ pub struct History {
     commit: Option<Arc<Certificate>>,
     /// For each expelled or removed player, the number and base of the first configuration without it.
     departures: BTreeMap<PlayerId, (u64, Epoch)>,
+    /// The auditors of earlier configurations that have no part in this one.
+    retired: BTreeSet<Peer>,
     grew_at: Time,
     /// What has been written since the last checkpoint.
     unchecked_bytes: u64,
@@ -46,6 +48,7 @@ impl History {
             committee: genesis.clone(),
             commit: None,
             departures: BTreeMap::new(),
+            retired: BTreeSet::new(),
             grew_at: Time::ZERO,
             unchecked_bytes: 0,
             unchecked_blocks: 0,
@@ -93,6 +96,10 @@ impl History {
         self.departures.get(&player).copied()
     }
 
+    pub fn has_retired(&self, peer: Peer) -> bool {
+        self.retired.contains(&peer)
+    }
+
     /// The committed empty epochs after the last block.
     pub fn tail(&self) -> Option<Block> {
         let commit = self.commit.clone().filter(|commit| commit.tip != self.stored)?;
@@ -132,6 +139,8 @@ impl History {
         for (id, _) in next.roster().filter(|(_, player)| player.standing.is_gone()) {
             self.departures.entry(id).or_insert((next.number, next.base.next));
         }
+        self.retired.extend(self.committee.auditor_peers());
+        self.retired.retain(|it| next.auditor_of(*it).is_none() && next.player_of(*it).is_none());
         (self.committee, self.commit) = (next, None);
     }
 

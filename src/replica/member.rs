@@ -359,7 +359,11 @@ impl Member {
         if !self.sequencer.can_propose() {
             return false;
         }
-        if self.demands.want_a_batch(&self.sequencer) {
+        // Retired auditors stay until a commit shows that every member has the closing's bodies.
+        let committee = &self.sequencer.committee;
+        let owes_first =
+            self.sequencer.proposed() == committee.base.next && committee.is_handed_over();
+        if owes_first || self.demands.want_a_batch(&self.sequencer) {
             return true;
         }
         let waited = self.proposals.front().map_or(Duration::ZERO, |it| turn.now.since(it.at));

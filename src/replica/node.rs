@@ -26,7 +26,7 @@ use crate::service::{Outboxes, Refusals};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
     self, Answer, Demand, DiskHealth, Envelope, Gap, Hello, Message, Mode, Oversight, Overview,
-    Reply, Sequencing, send,
+    RecoveryStep, Reply, Sequencing, send,
 };
 use crate::types::{
     Batch, Batches, Block, Committee, Epoch, Error, Event, FilledEpoch, Finding, Halt, Invalid,
@@ -352,6 +352,13 @@ impl Replica {
                     Some(Message::Reply(Reply::Overview(Box::new(it.overview(network)))))
                 });
             }
+            (Message::Request(wire::Request::Recovery(step)), Peer::Client { .. }) => {
+                if from.key() == self.committee().authority.link {
+                    self.take_recovery_step(now, from, step, network)?;
+                }
+                let testimony = Box::new(self.view(now).testimony());
+                Message::Reply(Reply::Testimony(testimony)).send(network, from);
+            }
             (Message::Request(request), Peer::Client { .. }) => {
                 for reply in self.clients.handle(from, request, self.admission(), unfinished)? {
                     self.counters.appends_pushed_back +=
@@ -437,7 +444,16 @@ impl Replica {
         network: &mut dyn Network,
     ) -> Result<(), Error> {
         let committee = self.history.committee();
-        require(committee.auditor_of(from).is_some(), "only auditors oversee")?;
+        if committee.auditor_of(from).is_none() {
+            // It may be an auditor of its own configuration. Whichever is behind catches up.
+            require(theirs != committee.number, "only auditors oversee")?;
+            if theirs > committee.number {
+                send(network, self.catch_up.hint(now, from, self.history.end()));
+            } else {
+                self.answer(from, |it| Some(it.committee().announcement(it.history.tip().next)));
+            }
+            return Ok(());
+        }
         if let Oversight::NewConfiguration(successor) = &message {
             self.history.end().check_against(&Seal::Closed(successor.clone()))?;
         }
@@ -473,7 +489,7 @@ impl Replica {
             Oversight::SpanDemand { demand, bodies } => {
                 self.handle_demand(now, from, demand, bodies, network)?
             }
-            Oversight::Reconfig(reconfig) => self.freeze(now, from, &reconfig, network)?,
+            Oversight::Reconfig(reconfig) => self.handle_reconfig(now, from, &reconfig, network)?,
             Oversight::NewConfiguration(successor) => self.close(now, from, successor, network)?,
             _ => return Err(Invalid("a message is not for a replica").into()),
         }
@@ -494,8 +510,7 @@ impl Replica {
             .map_or(Ok(()), |member| member.handle_demand(auditor, demand, bodies, turn))
     }
 
-    /// Algorithm 1, lines 24-25. The status leaves from `handle_storage`.
-    fn freeze(
+    fn handle_reconfig(
         &mut self,
         now: Time,
         auditor: Peer,
@@ -504,12 +519,42 @@ impl Replica {
     ) -> Result<(), Invalid> {
         if let Role::Member(_) = self.role {
             reconfig.check(self.committee())?;
+            self.freeze(now, network);
+        }
+        send(network, self.status([auditor]));
+        Ok(())
+    }
+
+    /// Algorithm 1, lines 24-25. The status leaves from `handle_storage`.
+    fn freeze(&mut self, now: Time, network: &mut dyn Network) {
+        if let Role::Member(_) = self.role {
             // Every body that the status vouches for must be with storage before the sync.
             self.deliver(now, network);
             self.role.freeze(now);
             self.sync(now, Some(Held::Status));
         }
-        send(network, self.status([auditor]));
+    }
+
+    /// In a recovery the authority stands in for the master.
+    fn take_recovery_step(
+        &mut self,
+        now: Time,
+        authority: Peer,
+        step: RecoveryStep,
+        network: &mut dyn Network,
+    ) -> Result<(), Error> {
+        match step {
+            RecoveryStep::Freeze(hash) if hash == *self.committee().hash() => {
+                self.freeze(now, network);
+            }
+            RecoveryStep::Enter(successor) => {
+                self.history.end().check_against(&Seal::Closed(successor.clone()))?;
+                if successor.signed.configuration.parent == *self.committee().hash() {
+                    self.close(now, authority, successor, network)?;
+                }
+            }
+            RecoveryStep::Inquire | RecoveryStep::Freeze(_) => {}
+        }
         Ok(())
     }
 

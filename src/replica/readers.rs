@@ -94,6 +94,10 @@ impl Readers {
             }
             return;
         }
+        // A founding auditor stays in `cluster.toml`, and so keeps its links, after it has retired.
+        if history.has_retired(reader) && matches!(query, Query::Bodies(_)) {
+            return;
+        }
         let departure = history.committee().player_of(reader).and_then(|it| history.departure(it));
         let answers = answers.into_iter().filter_map(|answer| censored(answer, departure));
         answers.for_each(|answer| outboxes.push(reader, Message::Answer(answer)));

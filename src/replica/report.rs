@@ -13,7 +13,8 @@ use super::role::Role;
 use super::writes::Writes;
 use crate::service::Tuning;
 use crate::types::wire::{
-    DiskHealth, Echo, Message, Mode, Oversight, Overview, Progress, Report, Sequencing,
+    DiskHealth, Echo, Message, Mode, Oversight, Overview, Progress, Report, Sequencing, Testimony,
+    Witness,
 };
 use crate::types::{Leave, Level, Network, Peer, PlayerId, Signed, Time};
 
@@ -104,6 +105,18 @@ impl View<'_> {
         } else {
             Departure::Pending
         }
+    }
+
+    /// What this replica has to offer to a recovery.
+    pub fn testimony(&self) -> Testimony {
+        let committee = self.history.committee();
+        let witness = match (self.role.status(), self.role.member()) {
+            (Some(Oversight::Status { status, .. }), _) => Witness::Member(Some(status)),
+            (_, Some(_)) => Witness::Member(None),
+            _ => self.identity.rejoin(committee).map_or(Witness::Copy, Witness::NewDisk),
+        };
+        let commit = self.history.commit().cloned();
+        Testimony { configuration: *committee.hash(), commit, witness }
     }
 
     fn can_sign(&self) -> bool {

@@ -12,17 +12,57 @@ use super::level::Level;
 pub enum Change {
     Convicted(PlayerId, Offence),
     Expelled(PlayerId),
-    Suspended { player: PlayerId, epoch: Epoch, owed: Owed },
+    Suspended {
+        player: PlayerId,
+        epoch: Epoch,
+        owed: Owed,
+    },
     Seated(PlayerId),
-    Paced { player: PlayerId, pace: u8 },
+    Paced {
+        player: PlayerId,
+        pace: u8,
+    },
     Rejoined(PlayerId),
     Admitted(PlayerId),
     Removed(PlayerId),
     SharesSet,
     KeyChanged(PlayerId),
     // From level 2.
-    Unseated { player: PlayerId, cause: Cause },
+    Unseated {
+        player: PlayerId,
+        cause: Cause,
+    },
     LevelRaised(Level),
+    TermsSet,
+    MasterSet,
+    AuthorityChanged,
+    /// The authority closed the parent, and signed this configuration in the master's place.
+    Recovered(Assurance),
+    /// A recovery took this member's status on trust.
+    Trusted(PlayerId),
+}
+
+/// What a recovery can say of the commits before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Assurance {
+    /// If a trusted member is correct, every commit is kept.
+    Complete,
+    /// Too few auditors confirmed that the closed configuration was the latest.
+    Unconfirmed,
+    /// No member's disk survived, so it closed at the last commit of a copy.
+    FromCopy,
+}
+
+impl fmt::Display for Assurance {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Assurance::Complete => "from surviving disks",
+            Assurance::Unconfirmed => {
+                "from surviving disks without the master's confirmation, so later commits may be lost"
+            }
+            Assurance::FromCopy => "from a copy, so later commits may be lost",
+        })
+    }
 }
 
 impl Change {

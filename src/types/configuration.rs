@@ -6,7 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::batch::Quota;
 use super::chain::Tip;
-use super::change::Change;
+use super::change::{Assurance, Change};
 use super::crypto::{Hash, LinkKey, PublicKey};
 use super::ids::{AuditorId, Incarnation, LedgerId, PlayerId};
 use super::invalid::{Invalid, require};
@@ -24,6 +24,15 @@ pub const FULL_PACE: u8 = 16;
 pub enum CommitRule {
     TwoRound,
     ThreeRound,
+}
+
+impl CommitRule {
+    pub fn name(self) -> &'static str {
+        match self {
+            CommitRule::TwoRound => "two-round",
+            CommitRule::ThreeRound => "three-round",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -116,6 +125,14 @@ impl Master {
 
     pub fn auditor_at(&self, link: &LinkKey) -> Option<AuditorId> {
         self.ids().zip(&self.auditors).find(|(_, it)| it.key.link == *link).map(|(id, _)| id)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.auditors.iter().any(|auditor| auditor.name == name)
+    }
+
+    pub fn names(&self) -> String {
+        self.auditors.iter().map(|it| it.name.as_str()).collect::<Vec<_>>().join(", ")
     }
 
     fn check(&self) -> Result<(), Invalid> {
@@ -289,7 +306,38 @@ impl Configuration {
             Change::LevelRaised(level) => {
                 format!("the authority raised the format level to {level}")
             }
+            Change::TermsSet => format!(
+                "the authority set f = {}, a window of {} and the commit rule {}",
+                self.f,
+                self.window,
+                self.preferred_rule.name()
+            ),
+            Change::MasterSet => format!(
+                "the authority set the auditors and their keys: {}, with t = {}",
+                self.master.names(),
+                self.master.t
+            ),
+            Change::AuthorityChanged => "the authority replaced its own key".to_owned(),
+            Change::Recovered(assurance) => format!(
+                "the authority recovered the ledger at position {} {assurance}",
+                self.base.length
+            ),
+            Change::Trusted(player) => format!("it trusted the disk of {}", name(player)),
         }
+    }
+
+    /// None unless this configuration began with a recovery.
+    pub fn recovery(&self) -> Option<Assurance> {
+        self.changes.iter().find_map(|change| match change {
+            Change::Recovered(assurance) => Some(*assurance),
+            _ => None,
+        })
+    }
+
+    /// Whether the master did not sign this configuration itself, but takes it over from another
+    /// master or from the authority.
+    pub fn is_handed_over(&self) -> bool {
+        self.changes.iter().any(|it| matches!(it, Change::MasterSet | Change::Recovered(_)))
     }
 
     pub fn player_named(&self, name: &str) -> Option<PlayerId> {

@@ -29,8 +29,9 @@ pub enum Error {
 pub enum Halt {
     #[error(
         "the ledger has forked: a valid proof contradicts what this node holds in configuration \
-         {}, so more than f players or more than t auditors are faulty. Keep this data directory \
-         and the evidence, stop all clients, and let the authority compare the players' ledgers",
+         {}, so more than f players or more than t auditors are faulty, or a recovery has dropped \
+         commits. Keep this data directory and the evidence, stop all clients, and let the \
+         authority compare the players' ledgers",
         .0.configuration
     )]
     Fork(Box<Fork>),
@@ -56,6 +57,12 @@ pub enum Halt {
         if *.0 == Standing::Expelled { "expelled" } else { "removed" }
     )]
     Gone(Standing),
+    #[error(
+        "the master no longer includes this auditor's key, and the members need nothing more from \
+         it. If the key was changed, start the auditor with the current cluster.toml. If the \
+         auditor was removed, disable its service"
+    )]
+    Retired,
 }
 
 impl Halt {

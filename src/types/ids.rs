@@ -34,12 +34,17 @@ number! {
     PlayerId(u16)
 }
 number! {
-    /// An auditor's index in the configuration.
+    /// An auditor's index in one configuration. It may differ in the next.
     AuditorId(u16)
 }
 number! {
     /// Tells one data directory of a player from its earlier and later ones.
     Incarnation(u64)
+}
+
+impl AuditorId {
+    /// The index of no auditor in any master.
+    pub const NONE: AuditorId = AuditorId(u16::MAX);
 }
 
 impl Epoch {

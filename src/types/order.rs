@@ -4,6 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::batch::Quota;
 use super::committee::Committee;
+use super::configuration::{CommitRule, Master};
 use super::crypto::{Domain, Hash, PublicKey, SecretKey};
 use super::ids::{Incarnation, PlayerId};
 use super::level::Level;
@@ -23,6 +24,15 @@ pub enum OrderKind {
     ChangeKey(PlayerId, PublicKey),
     /// The master takes it only once every node knows that level.
     RaiseLevel(Level),
+    // From level 2.
+    SetTerms {
+        f: u16,
+        window: u16,
+        rule: CommitRule,
+    },
+    /// Adds, removes and re-keys auditors, and sets t.
+    SetMaster(Master),
+    ChangeAuthority(PublicKey),
 }
 
 /// Signed for a whole ledger. Its number, one more than the last order's, makes it usable once.

@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::closing::Closing;
 use super::committee::Committee;
 use super::configuration::Configuration;
-use super::crypto::{Domain, Hash, SecretKey, Signature};
+use super::crypto::{Domain, Hash, PublicKey, SecretKey, Signature};
 use super::finding::Finding;
 use super::ids::AuditorId;
 use super::invalid::{Invalid, require};
@@ -31,10 +31,13 @@ impl Endorsement {
     }
 
     pub fn check(&self, subject: &Hash, committee: &Committee) -> Result<(), Invalid> {
-        let hash = Hash::of(Domain::Endorsement, &(subject, self.auditor));
         let key = committee.master.key(self.auditor)?;
-        let verifies = (committee.scheme().verifies)(key, &hash, &self.signature);
-        require(verifies, "an auditor's signature does not verify")
+        require(self.is_by(key, subject, committee), "an auditor's signature does not verify")
+    }
+
+    fn is_by(&self, key: &PublicKey, subject: &Hash, committee: &Committee) -> bool {
+        let hash = Hash::of(Domain::Endorsement, &(subject, self.auditor));
+        (committee.scheme().verifies)(key, &hash, &self.signature)
     }
 }
 
@@ -74,6 +77,8 @@ impl Reconfig {
 }
 
 /// A configuration with the master's signature: one link in a reader's chain of trust.
+///
+/// One that begins with a recovery has the authority's instead, as that of [`AuditorId::NONE`].
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct SignedConfiguration {
     pub configuration: Configuration,
@@ -94,28 +99,34 @@ impl SignedConfiguration {
             && self.configuration.base.next >= parent.base.next;
         require(follows, "a configuration does not follow its parent")?;
         let next = parent.followed_by(self.configuration.clone())?;
-        check_quorum(
-            &self.endorsements,
-            &SignedConfiguration::subject(self.attempt, next.hash()),
-            parent,
-        )?;
+        self.check_signers(next.hash(), parent)?;
         Ok(next)
     }
 
-    /// Whether the master has signed this although `committee` stands in its place, or in its
-    /// parent's.
+    fn check_signers(&self, hash: &Hash, signers: &Committee) -> Result<(), Invalid> {
+        let subject = SignedConfiguration::subject(self.attempt, hash);
+        if self.configuration.recovery().is_none() {
+            return check_quorum(&self.endorsements, &subject, signers);
+        }
+        let is_signed = matches!(self.endorsements[..], [only]
+            if only.auditor == AuditorId::NONE && only.is_by(&signers.authority, &subject, signers));
+        require(is_signed, "a recovery is not signed by this ledger's authority")
+    }
+
+    /// Whether this has been signed although `committee` stands in its place, or in its parent's.
     pub fn contradicts(&self, committee: &Committee) -> bool {
         let rival = &self.configuration;
         let differs = match rival.number.checked_sub(committee.number) {
+            // The parent's master is trusted no longer. And a quorum of the present one may be too
+            // few of the parent's, who can have endorsed a rival in an attempt that failed.
+            Some(0) if committee.is_handed_over() && rival.recovery().is_none() => false,
             Some(0) => *rival != **committee,
             Some(1) => rival.parent != *committee.hash(),
             _ => false,
         };
-        differs && rival.ledger == committee.ledger && {
-            let subject =
-                SignedConfiguration::subject(self.attempt, &Hash::of(Domain::Configuration, rival));
-            check_quorum(&self.endorsements, &subject, committee).is_ok()
-        }
+        differs
+            && rival.ledger == committee.ledger
+            && self.check_signers(&Hash::of(Domain::Configuration, rival), committee).is_ok()
     }
 }
 

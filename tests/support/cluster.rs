@@ -94,6 +94,16 @@ impl Cluster {
         )
     }
 
+    /// Makes an auditor called `a` and a number, and adds it to cluster.toml.
+    pub fn list_auditor(&self, name: &str) {
+        let port = self.base_port() + 100 + name[1..].parse::<u16>().unwrap();
+        let address = format!("127.0.0.1:{port}");
+        let mut keygen = fl(&["keygen", "auditor", "--name", name, "--address", &address]);
+        keygen.arg(self.dir()).run().succeeds();
+        let entry = self.dir().join(format!("{name}.entry.toml"));
+        self.fl("admin", &["list"]).arg(entry).run().succeeds();
+    }
+
     pub fn start(&mut self, name: &str, flags: &[&str]) {
         self.adopt(name, self.server(name, flags).start());
     }

@@ -226,6 +226,11 @@ impl Agreement {
         self.saved.clone()
     }
 
+    /// Whether this auditor has endorsed a successor, or knows of one.
+    pub fn is_bound(&self) -> bool {
+        self.saved.lock.is_some() || self.saved.decided.is_some()
+    }
+
     pub fn candidate(&self) -> Option<Candidate> {
         match &self.stage {
             Stage::Derived { proposal, may_refuse } => {

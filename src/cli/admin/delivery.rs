@@ -2,15 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, bail, ensure};
 use humantime::format_duration;
 
 use crate::cli::output::note;
 use crate::cli::survey::{Respondent, Survey};
 use crate::config::{Cluster, Role};
+use crate::proof::Lineage;
 use crate::text::safe;
-use crate::types::wire::{Message, Reply, Request};
-use crate::types::{Committee, Order, OrderKind, SecretKey, Signed};
+use crate::types::wire::{Message, Overview, Reply, Request};
+use crate::types::{Committee, Master, Order, OrderKind, SecretKey, Signed};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// An auditor that restarts may forget an order, so it is offered again.
@@ -32,21 +33,65 @@ impl Delivery {
         Delivery { auditors, start: Instant::now(), timeout }
     }
 
+    pub fn lineage(&self) -> &Lineage {
+        &self.auditors.lineage
+    }
+
     /// The newest configuration, once enough auditors answer to make another.
     pub fn current(&mut self) -> anyhow::Result<Committee> {
+        self.wait("the master", Delivery::reach_quorum)?;
+        Ok(self.lineage().latest().clone())
+    }
+
+    /// Waits until `next` could take over. A master that cannot act could not be replaced by an order.
+    pub fn await_successors(&mut self, next: &Master) -> anyhow::Result<()> {
+        self.wait("the new auditors", |delivery| {
+            let current = delivery.lineage().latest();
+            let is_ready = |name: &str| {
+                delivery.view(name).is_some_and(|view| view.configuration == current.number)
+            };
+            let (ready, missing): (Vec<_>, Vec<_>) =
+                next.auditors.iter().map(|it| it.name.as_str()).partition(|name| is_ready(name));
+            ensure!(
+                ready.len() >= next.quorum() && missing.iter().all(|it| current.master.has(it)),
+                "these are down, or have not caught up: {}. Hand cluster.toml to every \
+                 participant, and start them",
+                missing.join(", ")
+            );
+            Ok(())
+        })
+    }
+
+    /// Waits until t+1 auditors of `next` say that the ledger has grown since it began.
+    pub fn await_commit(&mut self, next: &Committee) -> anyhow::Result<()> {
+        self.wait("a commit", |delivery| {
+            let views = next.master.auditors.iter().filter_map(|it| delivery.view(&it.name));
+            let seen = views.filter(|view| view.committed.next > next.base.next).count();
+            ensure!(seen > next.master.t.into(), "the new committee has not committed yet");
+            Ok(())
+        })
+    }
+
+    fn view(&self, name: &str) -> Option<&Overview> {
+        self.auditors.respondents.iter().find(|it| it.host().name == name)?.view.as_ref().ok()
+    }
+
+    /// Looks again and again until `check` passes, or else gives its last error.
+    fn wait(
+        &mut self,
+        what: &str,
+        check: impl Fn(&Delivery) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         let mut noted = false;
         loop {
-            let Err(error) = self.reach_quorum() else {
-                return Ok(self.auditors.lineage.latest().clone());
+            let Err(error) = self.auditors.refresh().and_then(|()| check(self)) else {
+                return Ok(());
             };
             if !self.pause() {
                 return Err(error);
             }
             if !std::mem::replace(&mut noted, true) {
-                note(format_args!(
-                    "waiting up to {} for the master",
-                    format_duration(self.timeout)
-                ));
+                note(format_args!("waiting up to {} for {what}", format_duration(self.timeout)));
             }
         }
     }
@@ -58,7 +103,13 @@ impl Delivery {
         let mut answers = Vec::new();
         loop {
             if offered.is_none_or(|offered| offered.elapsed() >= OFFER_PERIOD) {
-                answers = self.auditors.with_each(|auditor| offer(auditor, order));
+                let master = self.lineage().latest().master.clone();
+                answers = self.auditors.with_each(|auditor| {
+                    let name = auditor.host().name.clone();
+                    let answer =
+                        if master.has(&name) { offer(auditor, order) } else { Answer::NotAsked };
+                    (name, answer)
+                });
                 offered = Some(Instant::now());
             }
             let in_time = self.pause();
@@ -88,15 +139,15 @@ impl Delivery {
     }
 
     /// How many auditors will not take the order, and why.
-    fn objection(&self, order: &Signed<Order>, answers: &[Answer]) -> (usize, String) {
+    fn objection(&self, order: &Signed<Order>, answers: &[(String, Answer)]) -> (usize, String) {
         // Release 0.1 cannot decode this order, and so cannot refuse it either.
         let is_novel = matches!(order.value.command, OrderKind::RaiseLevel(_));
         let (mut refusals, mut deaf) = (Vec::new(), Vec::new());
-        for (auditor, answer) in self.auditors.respondents.iter().zip(answers) {
+        for (name, answer) in answers {
             match answer {
                 Answer::Refused(reason) => refusals.push(reason),
-                Answer::Ignored if is_novel && auditor.view.is_ok() => {
-                    deaf.push(auditor.host().name.as_str());
+                Answer::Ignored if is_novel && self.view(name).is_some() => {
+                    deaf.push(name.as_str());
                 }
                 _ => {}
             }
@@ -112,18 +163,18 @@ impl Delivery {
         (refusals.len() + deaf.len(), reasons.join("; "))
     }
 
-    fn reach_quorum(&mut self) -> anyhow::Result<()> {
-        self.auditors.refresh()?;
-        let all = &self.auditors.respondents;
+    fn reach_quorum(&self) -> anyhow::Result<()> {
+        let master = &self.lineage().latest().master;
+        let all = self.auditors.respondents.iter().filter(|it| master.has(&it.host().name));
+        let all: Vec<_> = all.collect();
         let silent: Vec<_> = all.iter().filter_map(|it| it.view.as_ref().err()).collect();
-        let (answering, quorum) =
-            (all.len() - silent.len(), self.auditors.lineage.latest().master.quorum());
-        match silent.first() {
-            Some(first) if answering < quorum => {
-                Err(anyhow!("it takes {quorum} auditors, and {answering} answer. {first}"))
-            }
-            _ => Ok(()),
+        let (answering, quorum) = (all.len() - silent.len(), master.quorum());
+        if answering >= quorum {
+            return Ok(());
         }
+        let why =
+            silent.first().map_or("cluster.toml lacks the others: get the current one", |it| it);
+        Err(anyhow!("it takes {quorum} auditors, and {answering} answer. {why}"))
     }
 
     /// False once the time is up.
@@ -139,7 +190,7 @@ enum Answer {
     Taken,
     Refused(String),
     Ignored,
-    /// It answered nothing else either.
+    /// It answered nothing else either, or is not in the master.
     NotAsked,
 }
 

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use super::auditors;
 use crate::cli::frame::usage;
 use crate::config::{self, Cluster, Edit, Entry, Role};
+use crate::proof::Lineage;
 use crate::text::units;
-use crate::types::{Committee, Level, OrderKind, Player, PlayerId, PublicKey, Quota};
+use crate::types::{CommitRule, Committee, Level, OrderKind, Player, PlayerId, PublicKey, Quota};
 
 #[derive(clap::Subcommand)]
 pub enum OrderArgs {
@@ -35,14 +37,42 @@ pub enum OrderArgs {
         #[command(flatten)]
         quota: QuotaFlags,
     },
-    /// Replace a player's key
+    /// Replace a player's or an auditor's key
     #[command(
         after_help = "Example:\n  fl admin --config ledger/cluster.toml change-key p1 \"$KEY\""
     )]
     ChangeKey {
-        /// The player's name
+        /// The player's or auditor's name
+        #[arg(value_name = "NAME")]
         player: String,
         /// What `fl keygen replacement` printed
+        #[arg(value_name = "PUBLIC_KEY", value_parser = config::public_key)]
+        new_key: PublicKey,
+    },
+    /// Set f, the window or the commit rule
+    #[command(after_help = "Example:\n  fl admin --config ledger/cluster.toml set-terms --f 2")]
+    SetTerms(TermsFlags),
+    /// Say who the auditors are, and how many of them may be byzantine
+    ///
+    /// A newcomer must be in every host's cluster.toml (see `fl admin list`), and be running. An
+    /// auditor that is left out exits by itself once the members need nothing more from it.
+    #[command(
+        after_help = "Example:\n  fl admin --config ledger/cluster.toml set-auditors a0,a1,a2,a3"
+    )]
+    SetAuditors {
+        /// All of them, old and new
+        #[arg(required = true, value_delimiter = ',', value_name = "NAME")]
+        names: Vec<String>,
+        /// How many may be byzantine [default: as now, or the most that a larger master allows]
+        #[arg(long)]
+        t: Option<u16>,
+    },
+    /// Replace the authority's own key. Only the new key can give orders afterwards
+    #[command(
+        after_help = "Example:\n  fl admin --config ledger/cluster.toml change-authority \"$KEY\""
+    )]
+    ChangeAuthority {
+        /// What `fl keygen authority`, or `fl keygen replacement --name authority`, printed
         #[arg(value_name = "PUBLIC_KEY", value_parser = config::public_key)]
         new_key: PublicKey,
     },
@@ -52,6 +82,20 @@ pub enum OrderArgs {
     /// clients and observers too, can no longer follow the ledger afterwards.
     #[command(after_help = "Example:\n  fl admin --config ledger/cluster.toml upgrade")]
     Upgrade,
+}
+
+#[derive(clap::Args)]
+#[group(required = true)]
+pub struct TermsFlags {
+    /// How many members may be byzantine. The committee must have 2f+1
+    #[arg(long)]
+    f: Option<u16>,
+    /// How many epochs a member may propose past its last commit, from 1 to 128
+    #[arg(long, value_name = "EPOCHS")]
+    window: Option<u16>,
+    /// two-round or three-round
+    #[arg(long, value_name = "RULE", value_parser = config::commit_rule)]
+    commit: Option<CommitRule>,
 }
 
 #[derive(clap::Args)]
@@ -85,15 +129,23 @@ impl OrderArgs {
     /// What `cluster.toml` must say once the order is in force.
     pub fn edit(&self, cluster: &Cluster) -> anyhow::Result<Option<Edit>> {
         Ok(match self {
-            OrderArgs::Admit { entry, .. } => Some(Edit::add(cluster, &newcomer(entry)?)?),
+            OrderArgs::Admit { entry, .. } => Some(Edit::add(cluster, &[newcomer(entry)?])?),
             OrderArgs::ChangeKey { player, new_key } => {
                 Some(Edit::change_key(cluster, player, *new_key)?)
             }
-            OrderArgs::Remove { .. } | OrderArgs::SetShares { .. } | OrderArgs::Upgrade => None,
+            OrderArgs::ChangeAuthority { new_key } => {
+                Some(Edit::change_authority(cluster, *new_key)?)
+            }
+            OrderArgs::Remove { .. }
+            | OrderArgs::SetShares { .. }
+            | OrderArgs::SetTerms(_)
+            | OrderArgs::SetAuditors { .. }
+            | OrderArgs::Upgrade => None,
         })
     }
 
-    pub fn command(&self, current: &Committee) -> anyhow::Result<OrderKind> {
+    pub fn command(&self, cluster: &Cluster, lineage: &Lineage) -> anyhow::Result<OrderKind> {
+        let current = lineage.latest();
         let quotas = || present(current).map(|(_, player)| player.nominal);
         Ok(match self {
             OrderArgs::Admit { entry, quota } => {
@@ -114,9 +166,21 @@ impl OrderArgs {
                     players.into_iter().zip(config::quotas(&shares, largest)?).collect(),
                 )
             }
+            OrderArgs::ChangeKey { player: name, new_key } if current.master.has(name) => {
+                OrderKind::SetMaster(auditors::rekeyed(lineage, name, *new_key)?)
+            }
             OrderArgs::ChangeKey { player, new_key } => {
                 OrderKind::ChangeKey(named(current, player)?, *new_key)
             }
+            OrderArgs::SetTerms(TermsFlags { f, window, commit }) => OrderKind::SetTerms {
+                f: f.unwrap_or(current.f),
+                window: window.unwrap_or(current.window),
+                rule: commit.unwrap_or(current.preferred_rule),
+            },
+            OrderArgs::SetAuditors { names, t } => {
+                OrderKind::SetMaster(auditors::master(cluster, lineage, names, *t)?)
+            }
+            OrderArgs::ChangeAuthority { new_key } => OrderKind::ChangeAuthority(*new_key),
             OrderArgs::Upgrade => OrderKind::RaiseLevel(Level::LATEST),
         })
     }
@@ -135,6 +199,11 @@ pub fn is_in_force(command: &OrderKind, committee: &Committee) -> bool {
         }
         OrderKind::ChangeKey(id, key) => holds(*id, &|player| player.key == *key),
         OrderKind::RaiseLevel(level) => committee.level >= *level,
+        OrderKind::SetTerms { f, window, rule } => {
+            (committee.f, committee.window, committee.preferred_rule) == (*f, *window, *rule)
+        }
+        OrderKind::SetMaster(master) => committee.master == *master,
+        OrderKind::ChangeAuthority(key) => committee.authority == *key,
     }
 }
 
@@ -143,7 +212,7 @@ fn newcomer(path: &Path) -> anyhow::Result<Entry> {
         Ok([entry]) if entry.role == Role::Player => Ok(entry),
         _ => Err(usage(format_args!(
             "{} must hold one [[player]]. An observer needs no order: copy its table into \
-             cluster.toml",
+             cluster.toml, or use `fl admin list`",
             path.display()
         ))),
     }

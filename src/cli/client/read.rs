@@ -9,6 +9,7 @@ use anyhow::{Result, anyhow};
 use super::listing::{Listing, OutputFormat};
 use crate::cli::frame::usage;
 use crate::cli::output::note;
+use crate::cli::recovery_report::RecoveryReport;
 use crate::client::{Client, Reader, Selection};
 use crate::proof::PROOF_FILE;
 use crate::runtime::{SignalFlag, interrupt, wait_for_hang_up};
@@ -90,11 +91,24 @@ fn print_all(
     let listing = Listing::new(args.format, args.json);
     // On an idle ledger, no write would tell that the pipe has closed.
     let check_pipe = || wait_for_hang_up(&io::stdout(), Duration::ZERO);
+    let mut noted = 0;
     while next_is_ready(reader, interrupt, || out.flush().and_then(|()| check_pipe()))? {
+        note_recoveries(reader, &mut noted);
         let Some(entry) = reader.next().transpose()? else { return Ok(out.flush()?) };
         listing.write(&mut out, entry.position(), entry.epoch(), entry.player(), entry.data())?;
     }
     if args.follow { Ok(out.flush()?) } else { Err(interrupted(reader)) }
+}
+
+/// Tells of each recovery after the configuration numbered `noted`.
+fn note_recoveries(reader: &Reader, noted: &mut u64) {
+    let lineage = reader.lineage();
+    let since = std::mem::replace(noted, lineage.latest().number);
+    if since < *noted {
+        for recovered in lineage.recoveries().filter(|it| it.number > since) {
+            note(format_args!("note: {}", RecoveryReport::of(recovered)));
+        }
+    }
 }
 
 /// False once interrupted. It calls `idle` before every wait.

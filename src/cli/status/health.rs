@@ -1,7 +1,7 @@
 //! What keeps a ledger from being healthy. The help of `--wait` gives the definition.
 
 use super::report::{Observation, StatusReport};
-use crate::config::{Cluster, Role};
+use crate::config::Cluster;
 use crate::proof::Lineage;
 use crate::types::{Committee, Standing};
 
@@ -59,7 +59,7 @@ fn own_problem(
     committee: &Committee,
 ) -> Option<String> {
     let is_seated = committee.seats().any(|(_, member)| member.name == host.name);
-    let view = view.filter(|_| is_seated || host.role == Role::Auditor)?;
+    let view = view.filter(|_| is_seated || committee.master.has(&host.name))?;
     let name = &host.name;
     if view.configuration != committee.number {
         return Some(format!("{name} is still in configuration {}", view.configuration));

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::cli::recovery_report::RecoveryReport;
 use crate::config::{Cluster, Host, Role};
 use crate::proof::Lineage;
 use crate::text::safe;
@@ -28,7 +29,10 @@ pub struct StatusReport {
     pub committee: Vec<String>,
     pub players: Vec<PlayerReport>,
     pub ledger: String,
+    pub hash: String,
     pub f: u16,
+    pub t: u16,
+    pub window: u16,
     pub commit: &'static str,
     pub level: u8,
     pub frozen: bool,
@@ -40,6 +44,7 @@ pub struct StatusReport {
     pub observers: Vec<Presence>,
     pub seen_by: String,
     pub changes: Vec<PastChange>,
+    pub recoveries: Vec<RecoveryReport>,
     /// Why the ledger is not healthy. It is empty if it is.
     pub problems: Vec<String>,
 }
@@ -92,15 +97,15 @@ impl StatusReport {
         let (source, view) = answers().max_by_key(|(host, view)| {
             let seated = committee.seats().any(|(_, member)| member.name == host.name);
             let current = view.configuration == committee.number;
-            (current, host.role == Role::Auditor, seated, view.committed.next)
+            (current, committee.master.has(&host.name), seated, view.committed.next)
         })?;
         // Auditors learn of commits only when they poll.
         let committed = answers().map(|(_, view)| view.committed).max_by_key(|tip| tip.next)?;
         let awaited = committee.roster().filter(|(id, _)| view.waiting_for.contains(id));
         let waiting_for: Vec<_> = awaited.map(|(_, player)| player.name.clone()).collect();
-        let presences =
-            |role| cluster.with_role(role).map(|it| presence(it, observations)).collect();
-        let auditors: Vec<_> = presences(Role::Auditor);
+        let presence = |name| presence(name, observations);
+        let auditors: Vec<_> =
+            committee.master.auditors.iter().map(|it| presence(&it.name)).collect();
         let is_stuck = view.frozen || !waiting_for.is_empty();
         let said =
             view.needs.as_ref().map(|it| it.chars().take(MAX_NEED_CHARS).collect::<String>());
@@ -114,7 +119,10 @@ impl StatusReport {
                 .map(|(id, it)| player(lineage, id, it, view, observations))
                 .collect(),
             ledger: committee.ledger.to_string(),
+            hash: hex::encode(committee.hash().0),
             f: committee.f,
+            t: committee.master.t,
+            window: committee.window,
             commit: committee.rule().name(),
             level: committee.level.0,
             frozen: view.frozen,
@@ -123,19 +131,20 @@ impl StatusReport {
             waiting_for,
             needs: needs.or(said.map(|sentence| safe(&sentence))),
             auditors,
-            observers: presences(Role::Observer),
+            observers: cluster.with_role(Role::Observer).map(|it| presence(&it.name)).collect(),
             seen_by: source.name.clone(),
             changes: lineage.configurations().flat_map(|it| changes(&it.configuration)).collect(),
+            recoveries: lineage.recoveries().map(|it| RecoveryReport::of(it)).collect(),
             problems: Vec::new(),
         })
     }
 }
 
-fn presence(host: &Host, observations: &[Observation]) -> Presence {
-    let observation = observations.iter().find(|it| it.host.name == host.name);
+fn presence(name: &str, observations: &[Observation]) -> Presence {
+    let observation = observations.iter().find(|it| it.host.name == name);
     let view = observation.and_then(|it| it.view);
     Presence {
-        name: host.name.clone(),
+        name: name.to_owned(),
         asked: observation.is_some(),
         reachable: observation.and_then(|it| it.is_up),
         configuration: view.map(|view| view.configuration),

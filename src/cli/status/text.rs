@@ -25,6 +25,9 @@ impl fmt::Display for StatusReport {
         if !self.observers.is_empty() {
             writeln!(out, "observers      {}", presences(&self.observers))?;
         }
+        for recovery in &self.recoveries {
+            writeln!(out, "recovered      {recovery}")?;
+        }
         if !self.waiting_for.is_empty() {
             writeln!(out, "waiting for    {}", self.waiting_for.join(", "))?;
         }

@@ -33,6 +33,11 @@ pub struct SurveyArgs {
 }
 
 impl SurveyArgs {
+    /// With the keys beside `config`.
+    pub fn beside(config: PathBuf, timeout: Duration) -> SurveyArgs {
+        SurveyArgs { config, key: None, timeout: Some(timeout) }
+    }
+
     pub fn open(&self) -> anyhow::Result<(Cluster, Survey)> {
         self.open_with(self.timeout.unwrap_or(ANSWER_TIMEOUT))
     }
@@ -45,7 +50,7 @@ impl SurveyArgs {
     fn open_with(&self, timeout: Duration) -> anyhow::Result<(Cluster, Survey)> {
         let cluster = Cluster::load(&self.config)?.with_auditors_as_clients();
         let clients = cluster.hosts.iter().flat_map(|host| &host.clients);
-        let listed: Vec<_> = clients.chain([&cluster.genesis.authority]).copied().collect();
+        let listed: Vec<_> = clients.chain([&cluster.authority]).copied().collect();
         let keys = match &self.key {
             Some(file) => vec![config::read_key(file)?],
             None => cluster.directory.keys_among(&listed),
@@ -133,7 +138,7 @@ impl Survey {
     ) -> Survey {
         let respondent = |host| {
             let allowed = cluster.allowed_clients(host);
-            let is_authority = |key: &SecretKey| key.public() == cluster.genesis.authority;
+            let is_authority = |key: &SecretKey| key.public() == cluster.authority;
             let usable = keys.iter().filter(|key| allowed.contains(&key.public().link));
             // An auditor's own key comes last, since older auditors do not take it from a client.
             let is_own = |key: &SecretKey| cluster.hosts.iter().any(|it| it.key == key.public());
@@ -147,13 +152,16 @@ impl Survey {
             })
         };
         let respondents = hosts.filter_map(respondent).collect();
-        Survey { lineage: Lineage::new(cluster.genesis.clone()), respondents }
+        Survey { lineage: cluster.trusted.clone(), respondents }
     }
 
     /// Gets everyone's view, and every configuration that any of them can prove.
     pub fn refresh(&mut self) -> anyhow::Result<()> {
         self.with_each(Respondent::look);
         self.respondents.iter_mut().for_each(|respondent| respondent.extend(&mut self.lineage));
+        let lineage = &self.lineage;
+        // Each would cost a timeout, for ever.
+        self.respondents.retain(|it| it.view.is_ok() || !lineage.has_retired(&it.host().name));
         let silences: Option<Vec<_>> =
             self.respondents.iter().map(|it| it.view.as_ref().err()).collect();
         match silences.as_deref() {

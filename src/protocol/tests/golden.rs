@@ -2,11 +2,13 @@
 
 use borsh::BorshSerialize;
 
-use super::{four, signed_by, step, tip};
+use super::{altered, four, signed_by, step, tip};
 use crate::lab::fixture;
+use crate::protocol::disaster::RecoveryOrder;
 use crate::types::{
-    Batch, Epoch, Evidence, Finding, Hash, Incarnation, Opening, Order, OrderKind, PlayerId, Quota,
-    Reconfig, Rejoin, Scheme, SlowReport, Verdict, encode,
+    Assurance, Batch, Closing, CommitRule, Epoch, Evidence, Finding, Hash, Incarnation, Level,
+    Master, Opening, Order, OrderKind, PlayerId, Quota, Reconfig, Rejoin, Scheme, SlowReport,
+    Verdict, encode,
 };
 
 fn fingerprint(value: &impl BorshSerialize) -> String {
@@ -93,4 +95,33 @@ fn keys_hashes_signatures_and_encodings_stay_as_released() {
     ];
     let changed: Vec<_> = pins.iter().filter(|(_, actual, pinned)| actual != pinned).collect();
     assert!(changed.is_empty(), "(what, now, released): {changed:?}");
+}
+
+#[test]
+fn the_orders_on_the_terms_and_a_recovery_stay_as_they_are() {
+    let committee = altered(&four(), |it| it.level = Level::TWO).under(Scheme::ED25519);
+    let (key, authority) = (fixture::player_key(PlayerId(9)).public(), fixture::authority_key());
+    let master = Master { t: 0, ..committee.master.clone() };
+    let commands = [
+        OrderKind::SetTerms { f: 0, window: 3, rule: CommitRule::ThreeRound },
+        OrderKind::SetMaster(master.clone()),
+        OrderKind::ChangeAuthority(key),
+    ];
+    let orders = commands.map(|command| {
+        let order = Order { number: 1, command }.sign(&committee, &authority);
+        (order.check(&committee).unwrap(), order)
+    });
+    let statuses = vec![fixture::status(&committee, PlayerId(0), committee.base, &[step(1)])];
+    let recovery = RecoveryOrder {
+        closing: Closing { findings: Vec::new(), statuses },
+        tip: tip(&committee, &[1]),
+        assurance: Assurance::Unconfirmed,
+        absent: vec![PlayerId(3)],
+        master,
+    };
+    let recovery = recovery.sign(&committee, &authority).unwrap();
+    assert_eq!(
+        [fingerprint(&orders), fingerprint(&recovery)],
+        ["e509345de66f6d94", "c996d1a4fa635a8d"]
+    );
 }

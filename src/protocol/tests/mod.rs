@@ -3,6 +3,7 @@ mod blocks;
 mod certificates;
 mod closings;
 mod configurations;
+mod disasters;
 mod evidence;
 mod findings;
 mod golden;

@@ -64,8 +64,8 @@ impl Questions {
             return None;
         }
         *hinted_at = Some(now);
-        // An auditor keeps only the latest closings, so the replicas must be asked too.
-        if end.committee.auditor_of(peer).is_some() {
+        // An auditor, known yet or not, keeps only the latest closings, so the replicas are asked too.
+        if end.committee.player_of(peer).is_none() {
             self.suspect_all(end.committee);
         }
         Some(Message::Query(Query::Blocks { from: next_after(end), wait: false }).to(peer))

@@ -1,5 +1,7 @@
 //! Joins a state machine to its storage.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Context, bail};
 
 use crate::auditor::Auditor;
@@ -8,7 +10,7 @@ use crate::storage::{self, Storage};
 use crate::types::store::{Request, Response};
 use crate::types::wire::Request::{Append, Fresh, Open, Resume};
 use crate::types::wire::{Message, Overview};
-use crate::types::{Committee, Event, Halt, Level, Network, Node, Peer, Time};
+use crate::types::{Committee, Event, Halt, Level, LinkKey, Network, Node, Peer, Time};
 
 /// Storage in memory answers at once, and each answer may lead to another request.
 /// After this many rounds of that, the socket has its turn.
@@ -98,6 +100,8 @@ impl ServerNode for Auditor {
 pub struct Driver<N> {
     pub node: N,
     pub storage: Storage,
+    /// Every key that the links have taken as the authority's. It must be here before they do.
+    pub authorities: BTreeSet<LinkKey>,
     /// Whether `advance` is owed: at the start, and after an answer from storage.
     owed: bool,
     /// The highest that storage has been told of.
@@ -107,7 +111,8 @@ pub struct Driver<N> {
 
 impl<N: ServerNode> Driver<N> {
     pub fn new(node: N, storage: Storage) -> Driver<N> {
-        Driver { node, storage, owed: true, level: Level::ONE, failure: None }
+        let authorities = BTreeSet::new();
+        Driver { node, storage, authorities, owed: true, level: Level::ONE, failure: None }
     }
 
     pub fn leave(&mut self) {
@@ -165,7 +170,7 @@ impl<N: ServerNode> Driver<N> {
 
 impl<N: ServerNode> Node for Driver<N> {
     fn handle_event(&mut self, now: Time, event: Event, network: &mut dyn Network) {
-        if oversteps(&event, self.node.committee()) {
+        if oversteps(&event, &self.authorities) {
             return tracing::warn!("the authority's key may only look: append with a client key");
         }
         self.node.handle_event(now, event, network);
@@ -181,9 +186,9 @@ impl<N: ServerNode> Node for Driver<N> {
 }
 
 /// The authority connects to replicas as a client does, but may not spend a player's quota.
-fn oversteps(event: &Event, committee: &Committee) -> bool {
+fn oversteps(event: &Event, authorities: &BTreeSet<LinkKey>) -> bool {
     let Event::Message(Peer::Client { key, .. }, bytes) = event else { return false };
-    *key == committee.authority.link
+    authorities.contains(key)
         && matches!(
             Message::decode(bytes.clone()),
             Ok(Message::Request(Open { .. } | Append { .. } | Resume { .. } | Fresh(_)))

@@ -111,7 +111,9 @@ impl Server {
                     Notice::Scrape(reply) => drop(reply.send(self.snapshot(driver))),
                 }
             }
-            self.peers.follow(driver.node.committee(), self.event_loop.endpoint());
+            if self.peers.follow(driver.node.committee(), self.event_loop.endpoint()) {
+                driver.authorities.extend(self.peers.authorities());
+            }
             let now = self.event_loop.now();
             if leaves_by.is_some_and(|limit| self.may_leave(&driver.node, now >= limit)) {
                 return Ok(());

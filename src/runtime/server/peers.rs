@@ -30,7 +30,7 @@ pub struct Peers {
 
 struct Listed {
     name: String,
-    /// Observers and past players are not dialled: they call if they want something.
+    /// Those that take no part are not dialled: they call if they want something.
     dial: Option<Address>,
 }
 
@@ -111,10 +111,11 @@ impl Peers {
         }
     }
 
-    /// Tells the endpoint whom to accept and dial. It costs nothing unless something has changed.
-    pub fn follow(&mut self, committee: &Committee, endpoint: &mut Endpoint) {
+    /// Tells the endpoint whom to accept and dial. It costs nothing unless something has changed,
+    /// and says whether something has.
+    pub fn follow(&mut self, committee: &Committee, endpoint: &mut Endpoint) -> bool {
         if !std::mem::take(&mut self.stale) && committee.hash() == self.committee.hash() {
-            return;
+            return false;
         }
         self.committee = committee.clone();
         self.nodes = listed_nodes(&self.cluster, committee);
@@ -128,7 +129,14 @@ impl Peers {
             });
             endpoint.allow_node(*key, address);
         }
-        endpoint.allow_clients(self.cluster.allowed_clients(&self.own));
+        let clients = self.cluster.allowed_clients(&self.own);
+        endpoint.allow_clients(clients.into_iter().chain(self.authorities()));
+        true
+    }
+
+    /// The authority's key by `cluster.toml`, and by the committee. Either may be the newer.
+    pub fn authorities(&self) -> [LinkKey; 2] {
+        [self.cluster.authority.link, self.committee.authority.link]
     }
 
     /// Looks up the names of the peers that do not answer, and logs those that stay away.
@@ -178,16 +186,17 @@ impl Peers {
 fn listed_nodes(cluster: &Cluster, committee: &Committee) -> BTreeMap<LinkKey, Listed> {
     let hosts = cluster.hosts.iter().map(|host| (&host.name, host.key));
     let players = committee.players.iter().map(|player| (&player.name, player.key));
+    let auditors = committee.master.auditors.iter().map(|auditor| (&auditor.name, auditor.key));
     let dial = |name: &str| {
         let host = cluster.hosts.iter().find(|host| host.name == name)?;
         let takes_part = match committee.players.iter().find(|player| player.name == name) {
             Some(player) => !player.standing.is_gone(),
-            None => host.role != Role::Observer,
+            None => host.role == Role::Player || committee.master.has(name),
         };
         takes_part.then(|| host.address.clone())
     };
     let listed = |name: &String| Listed { name: name.clone(), dial: dial(name) };
-    hosts.chain(players).map(|(name, key)| (key.link, listed(name))).collect()
+    hosts.chain(players).chain(auditors).map(|(name, key)| (key.link, listed(name))).collect()
 }
 
 /// The settings that a running process cannot change, in a form that compares.

@@ -14,6 +14,8 @@ use crate::storage::store::scrub::Visitor;
 use crate::types::store::Recovered;
 use crate::types::{Incarnation, LedgerId, check_name, random};
 
+const REJOINED: &str = "rejoined";
+
 pub const LOCK: &str = "lock";
 
 /// A replica's or an auditor's directory, locked for as long as this lives. To hold one shows that
@@ -107,6 +109,15 @@ impl DataDirectory {
     pub fn set_aside(path: &Path) -> Result<PathBuf, Error> {
         let moved = path.canonicalize().and_then(|path| aside::move_aside(&path));
         moved.map_err(|error| Fault::io("set aside", "what it holds")(error).within(path))
+    }
+
+    /// Records that this directory replaces a lost one, whose signatures it does not remember.
+    pub fn mark_rejoined(&self) -> std::io::Result<()> {
+        crate::durable::write_new(&self.path().join(REJOINED), &[], 0o600)
+    }
+
+    pub fn has_rejoined(&self) -> bool {
+        self.path().join(REJOINED).symlink_metadata().is_ok()
     }
 
     pub fn path(&self) -> &Path {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
+use super::disaster::{RecoveryStep, Testimony};
 use super::oversight::Mode;
 use crate::types::batch::Run;
 use crate::types::chain::Tip;
@@ -47,6 +48,8 @@ pub enum Request {
     Overview,
     /// To an auditor. Gets `OrderTaken` or `OrderRefused`.
     Order(Box<Signed<Order>>),
+    /// Gets `Testimony`, from a node that knows level 2.
+    Recovery(RecoveryStep),
 }
 
 /// Where a run of transactions was committed.
@@ -92,6 +95,7 @@ pub enum Reply {
         number: u64,
         reason: String,
     },
+    Testimony(Box<Testimony>),
 }
 
 /// One replica's or auditor's unsigned view of the ledger.

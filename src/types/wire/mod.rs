@@ -2,6 +2,7 @@
 
 mod archive;
 mod client;
+mod disaster;
 mod hello;
 mod oversight;
 mod peers;
@@ -9,6 +10,7 @@ mod sequencing;
 
 pub use archive::*;
 pub use client::*;
+pub use disaster::*;
 pub use hello::Hello;
 pub use oversight::*;
 pub use sequencing::*;

@@ -87,7 +87,7 @@ fn may_halt(view: View, host: Host, halt: &Halt) -> bool {
         Halt::Gone(standing) => listed.standing == *standing,
         Halt::KeyReplaced => listed.key != view.world.key(host).secret().public(),
         Halt::DiskReplaced => Some(listed.incarnation) != view.hosts.incarnation(host),
-        Halt::Fork(_) | Halt::RolledBack => false,
+        Halt::Fork(_) | Halt::RolledBack | Halt::Retired => false,
     })
 }
 
