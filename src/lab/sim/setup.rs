@@ -19,7 +19,7 @@ pub const FIRST_DISK: Incarnation = Incarnation(1);
 
 /// Deriving keys would otherwise take much of a short run.
 static KEYS: LazyLock<Vec<SecretKey>> =
-    LazyLock::new(|| (0..64).map(|index| SecretKey::from_seed(&[index; 32])).collect());
+    LazyLock::new(|| (0..80).map(|index| SecretKey::from_seed(&[index; 32])).collect());
 
 pub fn player_key(player: PlayerId) -> &'static SecretKey {
     &KEYS[usize::from(player.0)]
@@ -40,6 +40,21 @@ pub fn auditor_key(auditor: AuditorId) -> &'static SecretKey {
 
 pub fn authority_key() -> &'static SecretKey {
     &KEYS[63]
+}
+
+/// The keys that the authority may order in place of `auditor_key` and `authority_key`.
+pub fn second_auditor_key(auditor: AuditorId) -> &'static SecretKey {
+    &KEYS[64 + usize::from(auditor.0)]
+}
+
+pub fn second_authority_key() -> &'static SecretKey {
+    &KEYS[79]
+}
+
+/// The master of these auditors, with their first keys.
+pub fn master(auditors: impl IntoIterator<Item = u16>, t: u16) -> Master {
+    let auditor = |id| Auditor { name: format!("a{id}"), key: auditor_key(AuditorId(id)).public() };
+    Master { auditors: auditors.into_iter().map(auditor).collect(), t, trusts_delta: false }
 }
 
 /// How a byzantine player behaves.
@@ -66,6 +81,9 @@ pub struct Setup {
     /// Each member's transactions per epoch.
     pub quotas: Vec<u32>,
     pub auditors: u16,
+    /// Auditors outside the first master. They are numbered on from those in it. Here an auditor keeps
+    /// its number, whatever its index in a later master.
+    pub spare_auditors: u16,
     pub t: u16,
     pub trusts_delta: bool,
     pub tuning: Tuning,
@@ -97,6 +115,7 @@ impl Setup {
             window: 8,
             quotas: vec![16; n.into()],
             auditors: 1,
+            spare_auditors: 0,
             t: 0,
             trusts_delta: false,
             tuning: Tuning { delta: Duration::from_secs(1), ..Tuning::default() },
@@ -123,7 +142,19 @@ impl Setup {
     }
 
     pub fn auditor_hosts(&self) -> std::ops::Range<Host> {
-        self.auditor_host(AuditorId(0))..self.auditor_host(AuditorId(self.auditors))
+        let end = AuditorId(self.auditors + self.spare_auditors);
+        self.auditor_host(AuditorId(0))..self.auditor_host(end)
+    }
+
+    /// Those of the first master, and the spare ones.
+    pub fn all_auditors(&self) -> impl Iterator<Item = AuditorId> + use<> {
+        (0..self.auditors + self.spare_auditors).map(AuditorId)
+    }
+
+    /// The most that t can be in any master of a run.
+    pub fn largest_t(&self) -> u16 {
+        let grown = (self.auditors + self.spare_auditors - 1) / 3;
+        if self.spare_auditors > 0 { self.t.max(grown) } else { self.t }
     }
 
     /// The most that a message and the sync before it take while nothing is wrong, with jitter.
@@ -140,10 +171,7 @@ impl Setup {
             let key = player_key(id).public();
             Player::member(format!("p{id}"), key, FIRST_DISK, quota(*transactions))
         });
-        let auditors = (0..self.auditors)
-            .map(|id| Auditor { name: format!("a{id}"), key: auditor_key(AuditorId(id)).public() });
-        let master =
-            Master { auditors: auditors.collect(), t: self.t, trusts_delta: self.trusts_delta };
+        let master = Master { trusts_delta: self.trusts_delta, ..master(0..self.auditors, self.t) };
         let (players, authority) = (players.collect(), authority_key().public());
         let first = Configuration::first(
             LEDGER,
@@ -177,8 +205,8 @@ impl fmt::Display for Setup {
         let bound = if self.timely { "holds" } else { "is violated" };
         writeln!(
             out,
-            "auditors={auditors} t={t}{threshold}; level {}; Δ={delta:?} {bound}; patience {patience:?}",
-            self.level
+            "auditors={auditors}+{} t={t}{threshold}; level {}; Δ={delta:?} {bound}; patience {patience:?}",
+            self.spare_auditors, self.level
         )?;
         write!(out, "{:?}, delay {delay:?}, syncs up to {:?}", self.transport, self.sync_time)?;
         for (player, deviation) in &self.byzantine {

@@ -11,9 +11,9 @@ use crate::auditor::agreement::ballot::Phase;
 use crate::auditor::agreement::message::{self, News};
 use crate::protocol::sequencing::{HardState, MemberState};
 use crate::types::store::{Recovered, Request};
-use crate::types::wire::{Message, Oversight, Reply, Sequencing};
+use crate::types::wire::{Message, Oversight, Reply, Sequencing, Witness};
 use crate::types::{
-    AuditorId, Block, Certificate, Claims, Committee, Epoch, Hash, Header, PlayerId, Seal,
+    AuditorId, Block, Certificate, Claims, Committee, Domain, Epoch, Hash, Header, PlayerId, Seal,
 };
 
 /// Says what was not durable.
@@ -36,6 +36,11 @@ impl ReplicaDisk {
         let written = found.pending.iter().map(|(epoch, batch)| (*epoch, batch.digest().body));
         let hard_state = found.hard_state.as_deref().and_then(|it| borsh::from_slice(it).ok());
         ReplicaDisk { hard_state, written: written.collect() }
+    }
+
+    /// The number of the configuration that a restart would be in, at least.
+    pub fn configuration(&self) -> u64 {
+        self.hard_state.as_ref().map_or(0, |it| it.configuration)
     }
 
     /// The store has carried out `request`.
@@ -187,6 +192,15 @@ pub fn check_auditor(
             let done = archive.configurations.last().map_or(0, |it| it.configuration.last_order);
             let taken = order.map_or(done, |order| order.value.number);
             return demand(*number <= taken, "the order that it took");
+        }
+        Message::Reply(Reply::Testimony(testimony))
+            if matches!(testimony.witness, Witness::Auditor { is_frozen: true, .. }) =>
+        {
+            let AuditorState { archive, frozen, .. } = saved();
+            let last = archive.configurations.last().map(|it| &it.configuration);
+            let has_left = last
+                .is_some_and(|it| Hash::of(Domain::Configuration, it) != testimony.configuration);
+            return demand(frozen.0 || has_left, "its freeze");
         }
         _ => return Ok(()),
     };

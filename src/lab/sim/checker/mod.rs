@@ -24,7 +24,7 @@ use signed::SignedLog;
 
 use super::setup::Setup;
 use crate::types::store::Request;
-use crate::types::wire::{Message, Oversight, Sequencing};
+use crate::types::wire::{self, Message, Oversight, RecoveryStep, Sequencing};
 use crate::types::{Attestation, NewConfiguration, PlayerId, Seal, Time};
 
 /// Remembers all that was ever committed or signed in a run. No crash makes it forget, so it holds a
@@ -64,9 +64,11 @@ impl Checker {
         Ok(())
     }
 
-    /// Some node sent this: a replica of `player`, or else an auditor.
+    /// Some node sent this: a replica of `player`, or else an auditor or the authority.
     pub fn sent(&mut self, now: Time, player: Option<PlayerId>, message: &Message) -> CheckResult {
-        if let Message::Oversight(_, Oversight::NewConfiguration(successor)) = message {
+        if let Message::Oversight(_, Oversight::NewConfiguration(successor))
+        | Message::Request(wire::Request::Recovery(RecoveryStep::Enter(successor))) = message
+        {
             return self.successor(now, successor);
         }
         let Some(player) = player.filter(|player| self.history.is_correct(*player)) else {

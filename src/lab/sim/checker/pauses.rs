@@ -52,7 +52,8 @@ impl Pauses {
         Pauses {
             delta: tuning.delta,
             allowance: tuning.allowing(2, 2 * delay) + tuning.probe_period(),
-            closing: u32::from(setup.t) * tuning.allowing(3, 2 * delay) + CLOSING_DELAYS * delay,
+            closing: u32::from(setup.largest_t()) * tuning.allowing(3, 2 * delay)
+                + CLOSING_DELAYS * delay,
             smallest_share: tuning.wire_time(Quota::MIN.max_body_bytes()),
             pause: None,
             worst: Trouble::default(),

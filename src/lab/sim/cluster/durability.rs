@@ -9,14 +9,19 @@ use crate::lab::sim::checker::{CheckResult, Rule};
 use crate::lab::sim::world::Host;
 use crate::types::store::Recovered;
 use crate::types::wire::Message;
-use crate::types::{Block, Committee, Halt, PlayerId};
+use crate::types::{AuditorId, Block, Committee, Halt, PlayerId};
 
 /// The node on `host` has just sent `message`.
 pub fn check_sent(view: View, host: Host, message: &Message) -> CheckResult {
     let checked = match (correct_process(view, host), message) {
         (Some(Process::Auditor(process)), _) => {
-            let quorum = process.auditor.committee().master.quorum();
-            check_auditor(process.id, quorum, process.saved.as_deref(), message)
+            let committee = match message {
+                Message::Oversight(number, _) => view.history.committee(*number),
+                _ => None,
+            };
+            let master = &committee.unwrap_or(process.auditor.committee()).master;
+            let me = master.auditor_at(&view.world.peer(host).key()).unwrap_or(AuditorId::NONE);
+            check_auditor(me, master.quorum(), process.saved.as_deref(), message)
         }
         (_, Message::Sequencing(number, _) | Message::Oversight(number, _)) => {
             listed_disk(view, host, *number)
@@ -80,8 +85,15 @@ fn copy_failed(view: View, host: Host, why: &str) -> CheckResult {
     Err(Rule::Restart.broken(format_args!("a copy of {} {why}", view.hosts.name(host))))
 }
 
-/// Only the newest configuration's word on a player may halt it.
+/// Only the newest configuration's word on a player may halt it. An auditor may go only once the ledger
+/// has committed without it.
 fn may_halt(view: View, host: Host, halt: &Halt) -> bool {
+    if *halt == Halt::Retired {
+        let (committees, peer) = (view.history.committees(), view.world.peer(host));
+        let last_with_it = committees.iter().rposition(|it| it.auditor_of(peer).is_some());
+        let first_without = last_with_it.and_then(|index| committees.get(index + 1));
+        return first_without.is_some_and(|it| view.history.tip().next > it.base.next);
+    }
     let listed = view.hosts.player_on(host).and_then(|id| view.history.newest().player(id));
     listed.is_some_and(|listed| match halt {
         Halt::Gone(standing) => listed.standing == *standing,

@@ -21,7 +21,7 @@ use crate::storage::{DiskIdentity, Store};
 use crate::types::store::Recovered;
 use crate::types::{AuditorId, Committee, Incarnation, PlayerId, SecretKey};
 
-const CLIENT_DELAY: Duration = Duration::from_micros(50);
+pub const CLIENT_DELAY: Duration = Duration::from_micros(50);
 
 /// What outlives a host's process.
 struct HostRecord {
@@ -33,7 +33,7 @@ struct HostRecord {
 
 enum HostKind {
     Replica { id: PlayerId, disk: RamDisk, incarnation: Incarnation },
-    Auditor { id: AuditorId, saved: Option<Vec<u8>>, accounts: Option<Vec<u8>> },
+    Auditor { id: AuditorId, saved: Option<Vec<u8>>, accounts: Option<Vec<u8>>, has_rejoined: bool },
     Client,
 }
 
@@ -63,13 +63,13 @@ impl Hosts {
         for id in setup.players() {
             self.add_player(world, id, format!("p{id}"))?;
         }
-        for id in (0..setup.auditors).map(AuditorId) {
+        for id in setup.all_auditors() {
             let key = HostKey::Node(setup::auditor_key(id).clone());
             self.add(
                 world,
                 format!("a{id}"),
                 key,
-                HostKind::Auditor { id, saved: None, accounts: None },
+                HostKind::Auditor { id, saved: None, accounts: None, has_rejoined: false },
             );
         }
         let twins = setup.byzantine.iter().filter(|(_, it)| **it == Deviation::Twins);
@@ -87,7 +87,7 @@ impl Hosts {
         for auditor in setup.auditor_hosts() {
             world.connect(authority, auditor, CLIENT_DELAY);
         }
-        world.start(authority, Process::Authority);
+        world.start(authority, Process::Authority(Default::default()));
         (0..nodes).try_for_each(|host| self.start(setup, world, host))?;
         Ok(authority)
     }
@@ -207,13 +207,16 @@ impl Hosts {
                     ReplicaProcess::new(*id, replica, store, durable, setup, self.rng.fork());
                 Process::Replica(Box::new(process))
             }
-            HostKind::Auditor { id, saved, accounts } => {
+            HostKind::Auditor { id, saved, accounts, has_rejoined } => {
                 let (delta, kind) = (setup.tuning.delta, setup.byzantine_auditors.get(id));
                 let (hard_state, accounts) = (saved.clone(), accounts.clone());
                 let recovered = Recovered { hard_state, accounts, ..Recovered::default() };
-                let auditor =
+                let mut auditor =
                     Auditor::new(self.genesis.clone(), key.clone(), setup.tuning, &recovered)
                         .map_err(cannot_start)?;
+                if *has_rejoined {
+                    auditor.note_new_disk();
+                }
                 let auditor =
                     WrappedAuditor::new(auditor, key, delta, kind).map_err(cannot_start)?;
                 Process::Auditor(Box::new(AuditorProcess {
@@ -253,10 +256,15 @@ impl Hosts {
         self.records[host].outages == 0
     }
 
-    /// Gives a crashed replica an empty disk, of the next incarnation.
+    /// Gives a crashed node an empty disk, of the next incarnation.
     pub fn replace_disk(&mut self, host: Host) -> CheckResult {
         if let HostKind::Replica { id, incarnation, .. } = self.records[host].kind {
             self.records[host].kind = self.with_new_disk(id, Incarnation(incarnation.0 + 1))?;
+        }
+        if let HostKind::Auditor { saved, accounts, has_rejoined, .. } =
+            &mut self.records[host].kind
+        {
+            (*saved, *accounts, *has_rejoined) = (None, None, true);
         }
         Ok(())
     }

@@ -3,11 +3,13 @@
 //! Read [`Cluster`] first. `hosts` lays out the machines and starts a `process` on each: a `replica`
 //! with its store, an auditor, or a `client`. After every step, `monitor` shows the checker what the
 //! node did, and keeps the `stats`. `durability`, `progress` and `trouble` are the checks that need a `view` of
-//! the nodes themselves.
+//! the nodes themselves. `keys` and `disaster` are what operators do after an order, and after more than f lost disks.
 
 mod client;
+mod disaster;
 mod durability;
 mod hosts;
+mod keys;
 mod monitor;
 mod process;
 mod progress;
@@ -21,6 +23,8 @@ use std::fmt;
 use std::time::Duration;
 
 pub use client::Saturation;
+use disaster::Recovery;
+pub use disaster::{Disaster, MasterFate};
 use fastrand::Rng;
 use hosts::Hosts;
 use monitor::Monitor;
@@ -33,7 +37,7 @@ pub use view::Tracer;
 use view::View;
 
 use super::checker::{CheckResult, Checker, Fault, Rule};
-use super::setup::{Setup, authority_key, second_key};
+use super::setup::{Setup, second_key};
 use super::world::{Host, HostKey, World};
 use crate::replica::Departure;
 use crate::runtime::ServerNode;
@@ -66,6 +70,9 @@ pub struct Cluster {
     looks_at: Time,
     /// All that the authority has been asked to order, carried out or not.
     orders: Vec<OrderKind>,
+    /// The number of the last configuration that the operators have acted on.
+    noted: u64,
+    recovery: Option<Recovery>,
     /// When the operators next look after orders and keys.
     operators_at: Time,
     /// The steps since they last did.
@@ -92,6 +99,8 @@ impl Cluster {
             stopping: BTreeMap::new(),
             looks_at: Time::ZERO,
             orders: Vec::new(),
+            noted: 0,
+            recovery: None,
             operators_at: Time::ZERO,
             recent_steps: 0,
             tracer,
@@ -158,6 +167,9 @@ impl Cluster {
     }
 
     fn unfinished(&self) -> Option<String> {
+        if self.recovery.as_ref().is_some_and(Recovery::is_unsigned) {
+            return Some("no recovery has been signed".to_owned());
+        }
         let unrestored = || progress::unrestored(self.view());
         progress::unfinished(self.view()).or_else(unrestored).or_else(|| {
             self.due_order().map(|order| format!("order {} is not carried out", order.value.number))
@@ -340,6 +352,8 @@ impl Cluster {
 
     /// Once in each probe period, planned stops go on, and the checker times the ledger's pause.
     fn look(&mut self) -> CheckResult {
+        self.note_new_auditors();
+        self.go_on_recovering()?;
         let (now, setup) = (self.now(), &self.setup);
         self.looks_at = now + setup.tuning.probe_period();
         if setup.timely && setup.tuning.patience.is_some() && !setup.trusts_delta {
@@ -369,6 +383,7 @@ impl Cluster {
         self.operators_at = self.now() + self.delta();
         self.recent_steps = 0;
         self.setup.players().try_for_each(|player| self.switch_key(player))?;
+        self.switch_overseers_keys()?;
         self.give_order()
     }
 
@@ -376,7 +391,8 @@ impl Cluster {
     fn due_order(&self) -> Option<Signed<Order>> {
         let newest = self.checker.history.newest();
         let command = self.orders.get(newest.last_order as usize)?.clone();
-        let order = Order { number: newest.last_order + 1, command }.sign(newest, authority_key());
+        let order =
+            Order { number: newest.last_order + 1, command }.sign(newest, self.authority_key());
         order.check(newest).is_ok().then_some(order)
     }
 

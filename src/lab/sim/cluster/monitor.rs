@@ -12,7 +12,7 @@ use crate::lab::sim::setup::Setup;
 use crate::lab::sim::trace;
 use crate::lab::sim::world::{Host, Traffic, World};
 use crate::types::store::Request;
-use crate::types::wire::{Message, Oversight};
+use crate::types::wire::{Message, Oversight, Reply, Witness};
 use crate::types::{Parcel, PlayerId, Time};
 
 /// Borrows a cluster between two steps. Every step of every node passes through it, so the checker
@@ -88,6 +88,7 @@ impl Monitor<'_> {
             if let Message::Oversight(_, Oversight::Agreement { body }) = &mut message {
                 *body = parcel.body.clone();
             }
+            let message = self.status_within(&message).unwrap_or(message);
             durability::check_sent(self.view(), host, &message)?;
             if let Message::Oversight(number, Oversight::Reconfig(_)) = message {
                 self.stats.first_freeze.get_or_insert(now);
@@ -102,6 +103,15 @@ impl Monitor<'_> {
             }
         }
         Ok(())
+    }
+
+    /// A status for the authority is held to the same rules as one for the master.
+    fn status_within(&self, message: &Message) -> Option<Message> {
+        let Message::Reply(Reply::Testimony(testimony)) = message else { return None };
+        let Witness::Member(Some(status)) = testimony.witness.clone() else { return None };
+        let mut committees = self.checker.history.committees().iter();
+        let committee = committees.find(|it| *it.hash() == testimony.configuration)?;
+        Some(committee.oversight(Oversight::Status { status, digests: Vec::new() }))
     }
 
     fn watch_process(&mut self, host: Host) -> CheckResult {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::client::Client;
+use super::disaster::Inbox;
 use super::replica::ReplicaProcess;
 use crate::auditor::AuditorState;
 use crate::lab::misbehave::WrappedAuditor;
@@ -60,7 +61,7 @@ pub enum Process {
     Auditor(Box<AuditorProcess>),
     Client(Box<Client>),
     /// Has links to the auditors. The cluster sends its orders for it.
-    Authority,
+    Authority(Inbox),
 }
 
 impl Process {
@@ -69,7 +70,7 @@ impl Process {
             Process::Replica(replica) => Some(replica.as_mut()),
             Process::Auditor(auditor) => Some(auditor.as_mut()),
             Process::Client(client) => Some(client.as_mut()),
-            Process::Authority => None,
+            Process::Authority(inbox) => Some(inbox),
         }
     }
 }
@@ -92,7 +93,7 @@ impl Node for Process {
             Process::Replica(replica) => replica.deadline(),
             Process::Auditor(auditor) => auditor.deadline(),
             Process::Client(client) => client.deadline(),
-            Process::Authority => None,
+            Process::Authority(_) => None,
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::types::{AuditorId, PlayerId, Time};
 /// The faults that single out no player.
 #[derive(Default)]
 pub struct Surroundings {
-    /// When each auditor that has been restarted last was.
+    /// When each auditor that has been restarted, or has joined the master, last did.
     pub auditors_started: BTreeMap<Host, Time>,
     /// Links between players that are cut. The master then has to carry their messages.
     pub cuts: u32,
@@ -36,13 +36,17 @@ pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<
     let members = || newest.members().iter().copied();
     let faulty = members().filter(|it| fault(*it).is_some()).count();
     let is_working = |id: &AuditorId| {
+        let host = setup.auditor_host(*id);
         !setup.byzantine_auditors.contains_key(id)
-            && view.world.node(setup.auditor_host(*id)).is_some()
+            && view.world.node(host).is_some()
+            && newest.auditor_of(view.world.peer(host)).is_some()
     };
-    let is_promised = faulty <= usize::from(setup.f).min(newest.n() - newest.min_members())
-        && newest.master.ids().filter(|it| !is_working(it)).count() <= setup.t.into()
+    let is_listed = |id: &AuditorId| newest.master.has(view.hosts.name(setup.auditor_host(*id)));
+    let out = setup.all_auditors().filter(|id| is_listed(id) && !is_working(id));
+    let is_promised = faulty <= usize::from(newest.f).min(newest.n() - newest.min_members())
+        && out.count() <= newest.master.t.into()
         && surroundings.slowdowns == 0
-        && (surroundings.cuts == 0 || setup.f > 0);
+        && (surroundings.cuts == 0 || newest.f > 0);
     if !is_promised {
         return None;
     }

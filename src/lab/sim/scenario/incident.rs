@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::lab::sim::cluster::Disaster;
 use crate::lab::sim::world::{Host, NetworkFaults};
 use crate::types::OrderKind;
 use crate::types::wire::{Message, Oversight, Sequencing};
@@ -57,6 +58,8 @@ pub enum Action {
     /// A planned stop, and a start afterwards.
     Stop(Host),
     LoseDisk(Host),
+    /// More than f disks are lost at once, and the authority recovers the ledger.
+    Disaster(Disaster),
     HangDisk(Host),
     /// All that the host sends takes so much longer.
     Delay(Host, Duration),

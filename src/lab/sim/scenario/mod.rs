@@ -1,14 +1,16 @@
 //! A run's plan: who takes part, and what happens to them when.
 //!
-//! `incident` says what can happen. `draw_setup` and `draw_incidents` choose from a seed.
+//! `incident` says what can happen. `draw_setup`, `draw_incidents` and `draw_upheaval` choose from a seed.
 
 mod draw_incidents;
 mod draw_setup;
+mod draw_upheaval;
 mod incident;
 
 use std::fmt;
 use std::time::Duration;
 
+use draw_upheaval::Upheaval;
 pub use incident::Action;
 #[cfg(test)]
 pub use incident::MessageKind;
@@ -38,9 +40,11 @@ impl Scenario {
     pub fn from_seed(seed: u64) -> Scenario {
         // Neighbouring seeds must not give neighbouring states of the generator.
         let mut rng = fastrand::Rng::with_seed(seed).fork();
-        let setup = draw_setup::draw(&mut rng);
+        let mut setup = draw_setup::draw(&mut rng);
+        let upheaval = Upheaval::draw(&mut setup, fastrand::Rng::with_seed(!seed).fork());
         let background_faults = draw_setup::background_faults(&setup, &mut rng);
-        let incidents = draw_incidents::draw(&setup, &mut rng);
+        let mut incidents = draw_incidents::draw(&setup, &mut rng);
+        upheaval.add_to(&setup, &mut incidents);
         Scenario { setup, background_faults, incidents }
     }
 
@@ -102,6 +106,7 @@ impl Scenario {
                 cluster.crash(*host);
                 cluster.replace_disk(*host)?;
             }
+            Action::Disaster(disaster) => _ = cluster.strike(disaster)?,
             Action::Stop(host) => cluster.stop(*host),
             Action::HangDisk(host) => {
                 cluster.fault_begins(*host);
@@ -144,7 +149,7 @@ impl Scenario {
     fn end(&self, index: usize, cluster: &mut Cluster) -> CheckResult {
         let action = &self.incidents[index].action;
         match action {
-            Action::Submit { .. } | Action::Order(_) => return Ok(()),
+            Action::Submit { .. } | Action::Order(_) | Action::Disaster(_) => return Ok(()),
             Action::Overload { .. } => {
                 cluster.surroundings.end_slowdown(cluster.now());
                 self.overload(0, DEFAULT_RATE, cluster);

@@ -6,6 +6,7 @@ mod bodies;
 mod catch_up;
 mod closing;
 mod detection;
+mod disasters;
 mod oversight;
 mod pacing;
 mod patience;
@@ -17,6 +18,7 @@ mod seeds;
 mod sequencing;
 mod sessions;
 mod shares;
+mod terms;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -25,6 +27,7 @@ use super::checker::{CheckResult, Rule};
 use super::cluster::{Cluster, Process, Settlement, Tracer};
 use super::setup::{Deviation, Setup, quota};
 use super::world::Host;
+use crate::auditor::Auditor;
 use crate::replica::Replica;
 use crate::types::wire::{Message, Oversight, Overview};
 use crate::types::{Change, Committee, OrderKind, PlayerId, Standing};
@@ -64,7 +67,48 @@ fn new_shares() -> OrderKind {
     OrderKind::SetShares(vec![(PlayerId(0), quota(20))])
 }
 
+/// Tells a story once for each `stride`-th step between `begin` and `done`. At that step every node
+/// crashes, and they all start again. Gives the number of tellings.
+fn with_a_crash_at_every_step(
+    setup: &Setup,
+    stride: usize,
+    begin: impl Fn(&mut Cluster) -> CheckResult,
+    done: impl Fn(&Cluster) -> bool,
+    end: impl Fn(&mut Cluster) -> CheckResult,
+) -> usize {
+    let (mut tellings, mut is_past_the_end) = (0, false);
+    while !is_past_the_end {
+        story(setup.clone(), |cluster| {
+            begin(cluster)?;
+            // Only a step that writes can change what a crash leaves behind.
+            let (mut steps, mut seen) = (0, cluster.footprint());
+            cluster.wait_for("the step", |cluster| {
+                steps += usize::from(std::mem::replace(&mut seen, cluster.footprint()) != seen);
+                is_past_the_end = done(cluster);
+                is_past_the_end || steps > tellings * stride
+            })?;
+            let nodes = 0..cluster.setup.auditor_hosts().end;
+            nodes.clone().for_each(|host| cluster.crash(host));
+            nodes.into_iter().try_for_each(|host| cluster.restart(host))?;
+            end(cluster)
+        });
+        tellings += 1;
+    }
+    tellings
+}
+
 impl Cluster {
+    /// Changes whenever a replica writes, or an auditor begins or ends a sync.
+    fn footprint(&self) -> (u64, Vec<bool>) {
+        let is_saving = |host| matches!(self.world.node(host), Some(Process::Auditor(it)) if it.saving.is_some());
+        (self.stats.writes, self.setup.auditor_hosts().map(is_saving).collect())
+    }
+
+    fn auditor(&self, host: Host) -> Option<&Auditor> {
+        let Process::Auditor(process) = self.world.node(host)? else { return None };
+        Some(&process.auditor)
+    }
+
     fn wait_for(&mut self, what: &str, done: impl FnMut(&Cluster) -> bool) -> CheckResult {
         let happened = self.run_until(self.now() + self.delta() * 200, done)?;
         Rule::Progress.demands(happened, || format!("waited in vain for {what}"))
