@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 
 use super::frame::{self, Run};
-use super::{admin, assemble, check, client, evidence, init, keygen};
+use super::{admin, assemble, backup, check, client, evidence, init, keygen};
 use super::{master, rejoin, repair, replica, status, up, verify};
 
 /// FairLedger: a fair, permissioned, byzantine-fault-tolerant ledger
@@ -46,6 +46,7 @@ pub enum Operation<R: Args, M: Args> {
     Client(client::Args),
     Verify(verify::Args),
     Repair(repair::Args),
+    Backup(backup::Args),
 }
 
 impl<C: Subcommand + Run> Run for Fl<C> {
@@ -95,6 +96,7 @@ impl<R: Args + Run, M: Args + Run> Run for Operation<R, M> {
             Operation::Client(args) => args.run(),
             Operation::Verify(args) => verify::run(args),
             Operation::Repair(args) => repair::run(args),
+            Operation::Backup(args) => backup::run(args),
         }
     }
 

@@ -6,6 +6,7 @@
 
 mod admin;
 mod assemble;
+mod backup;
 mod check;
 pub(crate) mod client;
 pub(crate) mod commands;
@@ -22,6 +23,7 @@ mod recovery_report;
 mod rejoin;
 mod repair;
 pub(crate) mod replica;
+mod restore;
 mod server_args;
 mod status;
 mod survey;

@@ -1,6 +1,6 @@
 //! `fl rejoin`
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
@@ -8,6 +8,7 @@ use super::data_args::DataArgs;
 use super::frame::usage;
 use super::last_disk;
 use super::output::{note, print};
+use super::restore::Origin;
 use crate::config::{Cluster, Role};
 use crate::storage::{DataDirectory, Fault};
 use crate::types::LedgerId;
@@ -28,6 +29,9 @@ pub struct Args {
     /// Replace a directory that can still be read: one restored from a backup, or one that halted
     #[arg(long)]
     force: bool,
+    /// Begin with the ledger in a backup, an archive or a data directory, of any player or observer
+    #[arg(long, value_name = "COPY")]
+    from: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -35,6 +39,13 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let host = cluster.host(&args.name)?;
     let (ledger, name) = (cluster.genesis.ledger, &host.name);
     let path = args.files.data_path(&cluster, host);
+    if args.from.is_some() && host.role == Role::Auditor {
+        return Err(usage(format_args!(
+            "{name} is an auditor, and holds no ledger: leave --from out"
+        )));
+    }
+    let origin = args.from.as_ref().map(|from| Origin::open(from, &path, &cluster.genesis));
+    let origin = origin.transpose()?;
     let made = if DataDirectory::is_occupied(&path) {
         check_replaceable(&path, ledger, &args)?;
         if args.force {
@@ -47,11 +58,17 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         cluster.directory.prepare_data(&path)?;
         DataDirectory::create(&path, Some(ledger), name)
     };
-    let made = made?;
-    let incarnation = made.incarnation();
+    let directory = made?;
+    if let Some(origin) = origin {
+        let length = origin.restore(&directory, &cluster.genesis, name)?;
+        note(format_args!("verified and restored the ledger up to position {length}"));
+    }
+    let incarnation = directory.incarnation();
     if host.role == Role::Auditor {
         let cure = "run this again with --force";
-        made.mark_rejoined().with_context(|| format!("cannot mark {}: {cure}", path.display()))?;
+        directory
+            .mark_rejoined()
+            .with_context(|| format!("cannot mark {}: {cure}", path.display()))?;
         note(format_args!(
             "note: {name} has forgotten what it signed, and counts as byzantine in a \
              reconfiguration that was under way"

@@ -1,14 +1,16 @@
 //! `fl-replica`
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-use super::frame::Run;
+use super::frame::{Run, usage};
 use super::server_args::ServerArgs;
-use crate::config::Cluster;
+use crate::config::{Cluster, parse_retention};
 use crate::replica::{Identity, Replica};
 use crate::runtime::ServerNode;
-use crate::storage::Storage;
+use crate::storage::{Retention, Storage};
 use crate::types::SecretKey;
 use crate::types::store::Recovered;
 
@@ -44,6 +46,14 @@ pub struct Args {
     /// Where the ledger is kept
     #[arg(long, default_value = "fsync")]
     durability: Durability,
+    /// Prune the oldest segments beyond a size, an age or both, as 100GiB, 30d or 30d,100GiB
+    /// [default: `retain` in local.toml, or all]
+    #[arg(long, value_name = "LIMIT", value_parser = parse_retention)]
+    retain: Option<Retention>,
+    /// Move pruned segments to this directory, in place of deleting them [default: `archive` in
+    /// local.toml]
+    #[arg(long, value_name = "DIR")]
+    archive: Option<PathBuf>,
 }
 
 impl Run for Args {
@@ -64,13 +74,26 @@ pub fn serve<C: ServerNode>(
     let cluster = Cluster::load(&args.server.files.config)?;
     let host = cluster.replica(&args.name)?;
     let _named = tracing::error_span!("replica", id = %host.name).entered();
+    let retention = args.retain.unwrap_or(host.retention);
+    let archive = args.archive.as_deref().or(host.archive.as_deref());
+    if args.durability == Durability::Memory && (args.retain.is_some() || args.archive.is_some()) {
+        return Err(usage(
+            "--durability memory stores no ledger, so there is none to retain or archive",
+        ));
+    }
+    if args.archive.is_some() && !retention.is_bounded() {
+        return Err(usage("--archive takes what is pruned, so it needs a limit: add --retain"));
+    }
     let (key, directory, server) = args.server.open(&cluster, host)?;
     let identity = Identity { name: host.name.clone(), key, incarnation: directory.incarnation() };
     let data = directory.path().to_owned();
     let resume = |recovered| {
-        let replica =
+        let mut replica =
             Replica::new(cluster.genesis.clone(), identity.clone(), cluster.tuning, recovered)
                 .with_context(|| format!("cannot resume from {}", data.display()))?;
+        if retention.is_bounded() {
+            replica.note_bounded();
+        }
         if replica.halt().is_none() {
             warn_if_unlisted(&replica, &identity);
         }
@@ -81,7 +104,8 @@ pub fn serve<C: ServerNode>(
         Durability::Memory => (resume(Recovered::default())?, Storage::in_memory(directory)?),
         Durability::Fsync => {
             let waker = server.waker();
-            let (storage, recovered) = Storage::durable(directory, move || waker.wake())?;
+            let (storage, recovered) =
+                Storage::retaining(directory, retention, archive, move || waker.wake())?;
             (resume(recovered)?, storage)
         }
     };

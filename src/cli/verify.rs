@@ -16,6 +16,7 @@ use crate::config::Cluster;
 use crate::proof::{EvidenceFile, FileError, LedgerCheck, Lineage, Summary, VerifiedEpoch};
 use crate::storage::scrub::Scrub;
 use crate::storage::{Fault, RealDisk};
+use crate::types::{Invalid, Position, require};
 
 /// How often a file that a running replica overwrites is read before it counts as damaged.
 const ATTEMPTS: usize = 5;
@@ -39,11 +40,11 @@ pub struct Args {
     #[command(flatten)]
     subject: Subject,
     /// Print the proved transactions as `fl-client read` does, in place of the summary
-    #[arg(long, conflicts_with_all = ["data", "evidence"])]
+    #[arg(long, conflicts_with = "evidence")]
     show: bool,
     /// How --show writes transactions
     #[arg(long, value_enum, default_value_t = OutputFormat::Lines, requires = "show")]
-    #[arg(conflicts_with_all = ["json", "data", "evidence"])]
+    #[arg(conflicts_with_all = ["json", "evidence"])]
     format: OutputFormat,
     /// Print one JSON object, or with --show one for each transaction
     #[arg(long)]
@@ -53,7 +54,7 @@ pub struct Args {
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
 struct Subject {
-    /// A replica's data directory, which may be in use
+    /// A replica's data directory, which may be in use, or a backup or an archive
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// A proof from `fl-client read --proof`, or - for standard input
@@ -67,9 +68,10 @@ struct Subject {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let trusted = &Cluster::load(&args.config)?.trusted;
     let (text, json) = match &args.subject {
-        Subject { data: Some(path), .. } => {
-            report(&check_directory(path, trusted).map_err(|fault| fault.within(path))?)
+        Subject { data: Some(path), .. } if args.show => {
+            return show_directory(path, trusted, Listing::new(args.format, args.json));
         }
+        Subject { data: Some(path), .. } => report_directory(&check_live(path, trusted)?),
         Subject { proof: Some(path), .. } if args.show => {
             return show(path, trusted, Listing::new(args.format, args.json));
         }
@@ -93,18 +95,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 fn show(path: &Path, trusted: &Lineage, listing: Listing) -> anyhow::Result<()> {
     let mut held = BufWriter::new(tempfile::spooled_tempfile(MAX_HELD_BYTES));
     let cannot_hold = |cause| io::Error::other(format!("cannot write a temporary file: {cause}"));
-    let hold = |epoch: &VerifiedEpoch| {
-        epoch.entries().try_for_each(|entry| {
-            let player = epoch.committee.name(entry.player);
-            listing
-                .write(&mut held, entry.position.0, entry.epoch.0, player, &entry.data)
-                .map_err(cannot_hold)
-        })
-    };
+    let hold = |epoch: &VerifiedEpoch| list(epoch, &listing, &mut held).map_err(cannot_hold);
     let summary = check_file(path, |input| Summary::of_proof_with(input, trusted, hold))?;
     held.rewind().map_err(cannot_hold)?;
-    note(verdict(&summary));
-    summary.recoveries.iter().for_each(|it| note(RecoveryReport::of(it)));
+    note_verdict(&summary);
     let mut out = io::stdout().lock();
     io::copy(held.get_mut(), &mut out)?;
     Ok(out.flush()?)
@@ -118,8 +112,54 @@ pub(super) fn progress_bar(bytes: u64) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
-fn check_directory(path: &Path, trusted: &Lineage) -> Result<Summary, Fault> {
-    let mut scrub = Scrub::open(RealDisk::read_only(path))?;
+/// Begins again if the replica prunes a file before it has been read.
+fn check_live(path: &Path, trusted: &Lineage) -> anyhow::Result<Summary> {
+    let mut attempts = 1..ATTEMPTS;
+    loop {
+        let mut scrub = Scrub::open(RealDisk::read_only(path)).map_err(|it| it.within(path))?;
+        match check_directory(&mut scrub, trusted, |_| Ok(())) {
+            Err(fault) if scrub.was_overtaken(&fault) => ensure!(
+                attempts.next().is_some(),
+                "{} is pruned faster than it can be checked: check a copy from `fl backup`",
+                path.display()
+            ),
+            checked => return Ok(checked.map_err(|fault| fault.within(path))?),
+        }
+    }
+}
+
+/// A ledger is too large to hold back, so each epoch is printed once it is proved.
+fn show_directory(path: &Path, trusted: &Lineage, listing: Listing) -> anyhow::Result<()> {
+    let mut scrub = Scrub::open(RealDisk::read_only(path)).map_err(|it| it.within(path))?;
+    let (mut out, mut written, mut next) =
+        (BufWriter::new(io::stdout().lock()), Ok(()), Position(0));
+    let checked = check_directory(&mut scrub, trusted, |epoch| {
+        if std::mem::replace(&mut next, epoch.positions.end) != epoch.positions.start {
+            note(format_args!(
+                "note: what comes just before position {} is not here",
+                epoch.positions.start
+            ));
+        }
+        written = list(epoch, &listing, &mut out);
+        require(written.is_ok(), "it cannot be printed")
+    });
+    written.and(out.flush())?;
+    note_verdict(&checked.map_err(|fault| fault.within(path))?);
+    Ok(())
+}
+
+fn list(epoch: &VerifiedEpoch, listing: &Listing, out: &mut impl Write) -> io::Result<()> {
+    epoch.entries().try_for_each(|entry| {
+        let player = epoch.committee.name(entry.player);
+        listing.write(out, entry.position.0, entry.epoch.0, player, &entry.data)
+    })
+}
+
+fn check_directory(
+    scrub: &mut Scrub<RealDisk>,
+    trusted: &Lineage,
+    mut visit: impl FnMut(&VerifiedEpoch) -> Result<(), Invalid>,
+) -> Result<Summary, Fault> {
     scrub.identity.check_ledger(trusted.latest().ledger)?;
     let mut attempts = 1..ATTEMPTS;
     while let Err(fault) = scrub.check_hard_state() {
@@ -129,7 +169,7 @@ fn check_directory(path: &Path, trusted: &Lineage) -> Result<Summary, Fault> {
     let (bar, mut check) = (progress_bar(scrub.bytes()?), LedgerCheck::new(trusted));
     let unfinished = scrub.check_segments(&mut |item, bytes| {
         bar.set_position(bytes);
-        check.take(item)
+        check.prove(item)?.iter().try_for_each(&mut visit)
     })?;
     drop(bar);
     if unfinished > 0 {
@@ -160,8 +200,32 @@ fn verdict(summary: &Summary) -> String {
     }
 }
 
+fn note_verdict(summary: &Summary) {
+    note(verdict(summary));
+    summary.recoveries.iter().for_each(|it| note(RecoveryReport::of(it)));
+}
+
+fn report_directory(summary: &Summary) -> (String, Value) {
+    let ((mut text, mut json), horizon) = (report(summary), summary.positions.start.0);
+    if horizon == 0 {
+        return (text, json);
+    }
+    text += &format!(
+        "\n\nThe horizon is position {horizon}: the ledger is unbroken only from there on."
+    );
+    for held in &summary.earlier {
+        text +=
+            &format!("\nPositions {} to {} are also here, and valid.", held.start, held.end.0 - 1);
+    }
+    let earlier = summary.earlier.iter();
+    let earlier =
+        earlier.map(|it| json!({ "first": it.start.0, "transactions": it.end.0 - it.start.0 }));
+    (json["horizon"], json["earlier"]) = (horizon.into(), earlier.collect());
+    (text, json)
+}
+
 fn report(summary: &Summary) -> (String, Value) {
-    let Summary { positions, tip, committee, shares, recoveries } = summary;
+    let Summary { positions, tip, committee, shares, recoveries, .. } = summary;
     let (first, count) = (positions.start.0, positions.end.0 - positions.start.0);
     let (ledger, configuration) = (committee.ledger.to_string(), committee.number);
     let mut lines =
@@ -179,11 +243,12 @@ fn report(summary: &Summary) -> (String, Value) {
         "\n{:width$}  {:>12}  {:>14}  {:>6}",
         "player", "transactions", "bytes", "share"
     ));
+    let total: u64 = shares.values().map(|share| share.transactions).sum();
     let mut players = Vec::new();
     for (id, player) in committee.roster() {
         let (name, own) = (&player.name, shares.get(&id).copied().unwrap_or_default());
         let (transactions, bytes) = (own.transactions, own.bytes);
-        let share = transactions as f64 / count.max(1) as f64;
+        let share = transactions as f64 / total.max(1) as f64;
         lines.push(format!(
             "{name:width$}  {transactions:>12}  {bytes:>14}  {:>5.1}%",
             100.0 * share

@@ -107,6 +107,15 @@ impl Archive {
         answer.transpose().map_err(|gap| self.unavailable(gap))
     }
 
+    /// The first position from which the server says that it holds the whole ledger.
+    pub fn horizon(&mut self) -> Result<Position, Error> {
+        self.connection.ask(&Message::Query(Query::horizon()), |message| match message {
+            Message::Answer(Answer::Unavailable(Gap::Forgotten { kept_from })) => Some(kept_from),
+            Message::Answer(Answer::Unavailable(_)) => Some(Position(0)),
+            _ => None,
+        })
+    }
+
     pub fn forged(&self, reason: Invalid) -> Error {
         let name = &self.connection.server().host.name;
         let message = format_args!(
@@ -157,8 +166,8 @@ impl Archive {
         let name = &self.connection.server().host.name;
         let message = match gap {
             Gap::Forgotten { kept_from } => format!(
-                "{name} runs with `--durability memory`, and keeps its ledger only from position \
-                 {kept_from} on"
+                "{name} holds its ledger only from position {kept_from} on: ask an archive, such as \
+                 an observer without --retain, for what comes before"
             ),
             Gap::Damaged => format!("that part of {name}'s ledger is damaged: read from another"),
             Gap::Unknown => format!("{name} does not have that part of the ledger"),

@@ -246,7 +246,18 @@ fn hosts(source: &Source, file: &ClusterFile, claims: &mut Claims) -> Result<Vec
         let Entry { name, key, address, listen, clients, .. } = entry;
         let emulation = table.emulator.clone().map_or(everyone, |table| table.over(everyone));
         let key = current_key.unwrap_or(key);
-        hosts.push(Host { role, name, key, address, listen, clients, emulation });
+        let (retention, archive) = Default::default();
+        hosts.push(Host {
+            role,
+            name,
+            key,
+            address,
+            listen,
+            clients,
+            emulation,
+            retention,
+            archive,
+        });
     }
     Ok(hosts)
 }

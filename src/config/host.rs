@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::path::PathBuf;
 
 use super::address::Address;
+use crate::storage::Retention;
 use crate::transport::Emulation;
 use crate::types::PublicKey;
 
@@ -37,6 +39,9 @@ pub struct Host {
     pub clients: Vec<PublicKey>,
     /// What to do to the datagrams that it sends.
     pub emulation: Emulation,
+    /// How much of the ledger a replica keeps, and where the rest goes.
+    pub retention: Retention,
+    pub archive: Option<PathBuf>,
 }
 
 /// So that a line stays short enough for any log.

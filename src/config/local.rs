@@ -12,6 +12,7 @@ use super::entry::Claims;
 use super::error::Error;
 use super::host::{Host, Role};
 use super::keys::Directory;
+use super::retention::parse_retention;
 use super::schema::{LocalFile, LocalHostTable};
 use super::source::Source;
 use crate::proof::{EvidenceFile, FileError, Lineage};
@@ -59,7 +60,16 @@ pub fn apply(
     host: &mut Host,
     claims: &mut Claims,
 ) -> Result<(), Error> {
-    let LocalHostTable { listen, clients, emulator, .. } = table;
+    let LocalHostTable { listen, clients, emulator, retain, archive, .. } = table;
+    if host.role == Role::Auditor && (retain.is_some() || archive.is_some()) {
+        let message = "an auditor holds no ledger, so it has no `retain` and no `archive`";
+        return Err(source.error_at(header, message));
+    }
+    if let Some(text) = retain {
+        let parsed = parse_retention(text.get_ref());
+        host.retention = parsed.map_err(|message| source.error_at(&text.span(), message))?;
+    }
+    host.archive = archive.as_ref().map(|path| source.path.with_file_name("").join(path));
     if host.role == Role::Auditor && !clients.is_empty() {
         let message = "an auditor has no `clients`: list each key under its player or observer";
         return Err(source.error_at(header, message));

@@ -161,6 +161,8 @@ pub struct LocalHostTable {
     #[serde(default)]
     pub revoked: Vec<Spanned<Key>>,
     pub emulator: Option<EmulatorTable>,
+    pub retain: Option<Spanned<String>>,
+    pub archive: Option<std::path::PathBuf>,
 }
 
 #[derive(Deserialize)]

@@ -9,7 +9,7 @@ use super::lineage::Lineage;
 use super::stream::FileError;
 use super::verifier::{VerifiedEpoch, Verifier};
 use crate::storage::scrub::Item;
-use crate::types::{Committee, Invalid, PlayerId, Position, Tip};
+use crate::types::{Committee, Invalid, PlayerId, Point, Position, Tip};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Share {
@@ -21,6 +21,8 @@ pub struct Share {
 #[derive(Debug)]
 pub struct Summary {
     pub positions: Range<Position>,
+    /// What a directory also holds, before the gaps that lie ahead of `positions`.
+    pub earlier: Vec<Range<Position>>,
     /// After the epoch of the last transaction. Later empty epochs are left out, so that replicas
     /// with the same transactions have the same tip.
     pub tip: Option<Tip>,
@@ -33,8 +35,9 @@ pub struct Summary {
 
 impl Summary {
     fn new(trusted: &Lineage, start: Position) -> Summary {
-        let (committee, (shares, recoveries)) = (trusted.latest().clone(), Default::default());
-        Summary { positions: start..start, tip: None, committee, shares, recoveries }
+        let (committee, (earlier, shares, recoveries)) =
+            (trusted.latest().clone(), Default::default());
+        Summary { positions: start..start, earlier, tip: None, committee, shares, recoveries }
     }
 
     fn ending_with(self, lineage: &Lineage) -> Summary {
@@ -86,16 +89,31 @@ impl LedgerCheck {
     }
 
     pub fn take(&mut self, item: Item) -> Result<(), Invalid> {
+        self.prove(item).map(drop)
+    }
+
+    /// Takes `item`, and returns the epoch that it completes.
+    pub fn prove(&mut self, item: Item) -> Result<Option<VerifiedEpoch>, Invalid> {
         let wanted = self.verifier.wanted().next().map(|(epoch, _)| epoch);
         match item {
+            Item::Configuration(signed) => self.verifier.lineage_mut().extend(signed)?,
+            Item::Gap(Point { position, .. }) => {
+                self.verifier.restart(position);
+                if position > self.summary.positions.end {
+                    let held = std::mem::replace(&mut self.summary.positions, position..position);
+                    self.summary.earlier.extend(Some(held).filter(|held| !held.is_empty()));
+                }
+            }
             Item::Block(block) => self.verifier.add_block(block)?,
             Item::Body(epoch, body) if wanted == Some(epoch) => {
-                self.verifier.add_body(body)?.iter().for_each(|epoch| self.summary.add(epoch));
+                let epoch = self.verifier.add_body(body)?;
+                epoch.iter().for_each(|epoch| self.summary.add(epoch));
+                return Ok(epoch);
             }
             // An epoch of nonces alone has no positions. The scrub has checked its hashes.
             Item::Body(..) => {}
         }
-        Ok(())
+        Ok(None)
     }
 
     pub fn finish(self) -> Summary {

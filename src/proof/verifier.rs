@@ -104,6 +104,12 @@ impl Verifier {
         &mut self.lineage
     }
 
+    /// Goes on from `start`, with a block that need not follow the last.
+    pub fn restart(&mut self, start: Position) {
+        (self.range.start, self.reached) = (start, None);
+        (self.waiting, self.queued_digests) = Default::default();
+    }
+
     /// The end of the last block.
     pub fn tip(&self) -> Option<Tip> {
         self.reached.map(|(_, tip)| tip)

@@ -1,16 +1,18 @@
 //! What a replica does for its player's clients: appends, receipts and fresh reads.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::history::layouts;
+use super::history::{layouts, receipts};
 use super::identity::Identity;
 use super::schedule::Load;
-use super::sessions::{Caller, Owners, Sessions};
+use super::sessions::{Caller, Owners, Rebuild, Sessions};
+use super::walk::Surroundings;
 use crate::types::store::Recovered;
-use crate::types::wire::{Envelope, MAX_APPEND_BYTES, Message, Receipt, Reply, Request};
+use crate::types::wire::{Answer, Envelope, MAX_APPEND_BYTES, Message, Reply, Request};
 use crate::types::{
-    Batch, Committee, Epoch, Invalid, Layout, LostState, MAX_NONCES, Nonce, Packed, Peer, Quota,
-    Run, SessionId, Standing, require,
+    Batch, Committee, Epoch, Invalid, Layout, LostState, MAX_NONCES, Nonce, Packed, Peer, PlayerId,
+    Point, Quota, Run, SessionId, Standing, Time, require,
 };
 
 /// Further fresh reads of one key get no answer until their clients ask again.
@@ -34,9 +36,11 @@ struct FreshRead {
 /// The paper's queue `TX` (Algorithm 1, line 4), with whom to tell of each commit.
 ///
 /// Each request is checked against its session's owner before it reaches the sessions.
+#[derive(Default)]
 pub struct ClientService {
     pub sessions: Sessions,
     owners: Owners,
+    rebuild: Rebuild,
     fresh_reads: Vec<FreshRead>,
 }
 
@@ -50,7 +54,7 @@ impl ClientService {
     ) -> Result<ClientService, LostState> {
         let owners = Owners::recover(recovered.owners.as_deref())?;
         let mut clients =
-            ClientService { sessions: sessions.reopened(), owners, fresh_reads: Vec::new() };
+            ClientService { sessions: sessions.reopened(), owners, ..ClientService::default() };
         for (block, runs) in &recovered.replay {
             let committee =
                 usize::try_from(block.configuration).ok().and_then(|it| committees.get(it));
@@ -121,6 +125,18 @@ impl ClientService {
                 let bound = SessionId::bound(opened, &client.key(), random);
                 vec![Reply::Opened(bound), Reply::Opened(SessionId { opened, random })]
             }
+            (Request::Resume { session, confirmed }, _)
+                if self.sessions.needs_history(session, confirmed) =>
+            {
+                self.rebuild.wait(Caller { session, client, confirmed });
+                Vec::new()
+            }
+            (Request::Append { session, confirmed, .. }, _)
+                if self.sessions.needs_history(session, u64::MAX) =>
+            {
+                self.rebuild.wait(Caller { session, client, confirmed });
+                Vec::new()
+            }
             (Request::Resume { session, confirmed }, _) => {
                 self.sessions.resume(Caller { session, client, confirmed }, unfinished)
             }
@@ -148,13 +164,13 @@ impl ClientService {
         }
     }
 
-    pub fn take_batch(&mut self, quota: Quota) -> Batch {
+    pub fn take_batch(&mut self, quota: Quota, epoch: Epoch) -> Batch {
         let waiting = self.fresh_reads.iter_mut().filter(|read| !read.proposed).take(MAX_NONCES);
         let nonces = waiting.map(|read| {
             read.proposed = true;
             read.nonce
         });
-        let (runs, pieces) = self.sessions.take(quota);
+        let (runs, pieces) = self.sessions.take(quota, epoch);
         Batch::build(runs, nonces.collect(), &pieces)
     }
 
@@ -176,13 +192,12 @@ impl ClientService {
     }
 
     fn note_committed(&mut self, layout: Layout, slot: usize, runs: &[Run]) -> Vec<Envelope> {
-        let (layout, mut index, mut replies) = (Arc::new(layout), 0u32, Vec::new());
-        for run in runs {
-            let receipt = Receipt { run: *run, layout: layout.clone(), slot: slot as u16, index };
+        let mut replies = Vec::new();
+        for receipt in receipts(Arc::new(layout), slot, runs) {
+            self.rebuild.note_committed(&receipt);
             let client = self.sessions.note_committed(receipt.clone());
             replies
                 .extend(client.map(|client| Message::Reply(Reply::Committed(receipt)).to(client)));
-            index = index.saturating_add(run.count);
         }
         replies
     }
@@ -193,7 +208,32 @@ impl ClientService {
         batches.rev().map(|batch| self.sessions.requeue(batch)).sum()
     }
 
+    /// For a jump to `end`. See [`Sessions::doubt`].
+    pub fn doubt(&mut self, end: Epoch, only: Option<BTreeSet<SessionId>>) {
+        self.sessions.doubt(end, only);
+        self.rebuild.note_jump();
+    }
+
+    /// Whether some client waits for its session to be found in the history.
+    pub fn is_rebuilding(&self) -> bool {
+        self.rebuild.is_awaited()
+    }
+
+    pub fn rebuild(&mut self, around: Surroundings, player: PlayerId, tip: Point) -> Vec<Envelope> {
+        self.rebuild.advance(around, player, tip, &mut self.sessions)
+    }
+
+    /// Takes `answer` if the rebuilding has asked for it, and says whether it has.
+    pub fn take_answer(&mut self, now: Time, from: Peer, answer: &Answer) -> bool {
+        self.rebuild.take(now, from, answer)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.rebuild.deadline()
+    }
+
     pub fn forget(&mut self, client: Peer) {
+        self.rebuild.note_gone(client);
         self.sessions.note_gone(client);
         self.owners.note_gone(client);
         self.fresh_reads.retain(|read| read.client != client);

@@ -20,6 +20,8 @@ pub struct Counters {
     pub repairs_asked: u64,
     pub repairs_served: u64,
     pub blocks_fetched: u64,
+    /// Times that the replica went on from a checkpoint.
+    pub jumps: u64,
     /// Own transactions that a closing dropped, and that were queued again.
     pub transactions_requeued: u64,
     pub appends_pushed_back: u64,

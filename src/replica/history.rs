@@ -7,9 +7,10 @@ use super::sessions::Sessions;
 use super::writes::Writes;
 use crate::protocol::sequencing::Committed;
 use crate::types::store::{Recovered, Request};
+use crate::types::wire::Receipt;
 use crate::types::{
-    Block, Certificate, Committee, Epoch, FilledEpoch, Layout, LostState, MAX_BLOCK_EPOCHS, Peer,
-    PlayerId, Position, Seal, Time, Tip, encode,
+    Block, Certificate, Checkpoint, Committee, Epoch, FilledEpoch, Layout, LostState,
+    MAX_BLOCK_EPOCHS, Peer, PlayerId, Position, Run, Seal, Time, Tip, encode,
 };
 
 /// A restart reads no more of the ledger than one of these.
@@ -22,6 +23,8 @@ const CHECKPOINT_BLOCKS: u32 = 4096;
 /// block covers them, so an idle ledger does not grow. Older blocks are with storage, not in memory.
 pub struct History {
     committee: Committee,
+    /// Every configuration so far, by its number.
+    committees: Vec<Committee>,
     /// The end of the last block written.
     stored: Tip,
     /// The proof of the last commit, unless this configuration has had none.
@@ -34,42 +37,52 @@ pub struct History {
     /// What has been written since the last checkpoint.
     unchecked_bytes: u64,
     unchecked_blocks: u32,
+    pub checkpoint_blocks: u32,
 }
 
 impl History {
-    /// Returns every configuration too, from the first. `commit` is the checkpoint's.
-    pub fn recover(
-        genesis: Committee,
-        commit: Option<Arc<Certificate>>,
-        recovered: &Recovered,
-    ) -> Result<(History, Vec<Committee>), LostState> {
-        let mut history = History {
-            stored: recovered.tip.unwrap_or(genesis.base),
+    pub fn new(genesis: Committee) -> History {
+        History {
+            stored: genesis.base,
             committee: genesis.clone(),
+            committees: vec![genesis],
             commit: None,
             departures: BTreeMap::new(),
             retired: BTreeSet::new(),
             grew_at: Time::ZERO,
             unchecked_bytes: 0,
             unchecked_blocks: 0,
-        };
+            checkpoint_blocks: CHECKPOINT_BLOCKS,
+        }
+    }
+
+    /// `commit` is the checkpoint's.
+    pub fn recover(
+        genesis: Committee,
+        commit: Option<Arc<Certificate>>,
+        recovered: &Recovered,
+    ) -> Result<History, LostState> {
+        let mut history = History::new(genesis);
+        history.stored = recovered.tip.unwrap_or(history.stored);
         recovered.replay.iter().for_each(|(block, _)| history.note_written(block));
         let commit = match recovered.replay.last().map(|(block, _)| &block.seal) {
             Some(Seal::Commit(commit)) => Some(commit.clone()),
             Some(Seal::Closed(_)) => None,
             None => commit,
         };
-        let mut committees = vec![genesis];
         for signed in &recovered.configurations {
             let next = signed.check(&history.committee);
             history.enter(next.map_err(|_| LostState("a stored configuration is not signed"))?);
-            committees.push(history.committee.clone());
         }
         history.commit = commit.filter(|commit| commit.tip.next > history.committee.base.next);
         if history.tip() != history.stored {
             return Err(LostState("the stored ledger does not end at its last proof"));
         }
-        Ok((history, committees))
+        Ok(history)
+    }
+
+    pub fn committees(&self) -> &[Committee] {
+        &self.committees
     }
 
     pub fn committee(&self) -> &Committee {
@@ -141,7 +154,31 @@ impl History {
         }
         self.retired.extend(self.committee.auditor_peers());
         self.retired.retain(|it| next.auditor_of(*it).is_none() && next.player_of(*it).is_none());
+        self.committees.push(next.clone());
         (self.committee, self.commit) = (next, None);
+    }
+
+    /// Moves the ledger's end to `checkpoint`, whose configurations are `entered`.
+    pub fn jump(
+        &mut self,
+        now: Time,
+        checkpoint: Checkpoint,
+        entered: &[Committee],
+        sessions: &Sessions,
+        writes: &mut Writes,
+    ) {
+        entered.iter().for_each(|next| self.enter(next.clone()));
+        if let Seal::Commit(commit) = &checkpoint.proof.seal {
+            self.commit = Some(commit.clone());
+        }
+        (self.stored, self.grew_at) = (self.tip(), now);
+        let (checkpoint, state) = (Box::new(checkpoint), self.take_state(sessions));
+        writes.push(Request::Jump { checkpoint, state });
+    }
+
+    fn take_state(&mut self, sessions: &Sessions) -> Vec<u8> {
+        (self.unchecked_bytes, self.unchecked_blocks) = (0, 0);
+        [encode(&self.commit), sessions.encoded()].concat()
     }
 
     fn note_written(&mut self, block: &Block) {
@@ -153,11 +190,10 @@ impl History {
 
     /// A checkpoint stands for the ledger as of a block, so it is only ever taken right after one.
     pub fn checkpoint_if_due(&mut self, sessions: &Sessions, writes: &mut Writes) {
-        let is_due =
-            self.unchecked_bytes >= CHECKPOINT_BYTES || self.unchecked_blocks >= CHECKPOINT_BLOCKS;
+        let is_due = self.unchecked_bytes >= CHECKPOINT_BYTES
+            || self.unchecked_blocks >= self.checkpoint_blocks;
         if is_due && self.tip() == self.stored {
-            (self.unchecked_bytes, self.unchecked_blocks) = (0, 0);
-            writes.push(Request::Checkpoint(encode(&(&self.commit, sessions))));
+            writes.push(Request::Checkpoint(self.take_state(sessions)));
         }
     }
 
@@ -184,4 +220,20 @@ pub fn layouts(
         start = Position(start.0.saturating_add(count));
         layout
     })
+}
+
+/// The receipt for each of the `runs` of the batch in `slot`.
+pub fn receipts(layout: Arc<Layout>, slot: usize, runs: &[Run]) -> impl Iterator<Item = Receipt> {
+    let mut next = 0u32;
+    runs.iter().map(move |run| {
+        let index = next;
+        next = next.saturating_add(run.count);
+        Receipt { run: *run, layout: layout.clone(), slot: slot as u16, index }
+    })
+}
+
+/// The last commit and the sessions, from the state that a checkpoint stores.
+pub fn decode_state(mut state: &[u8]) -> Option<(Option<Arc<Certificate>>, Sessions)> {
+    let commit = borsh::BorshDeserialize::deserialize(&mut state).ok()?;
+    Some((commit, Sessions::decode(state)?))
 }

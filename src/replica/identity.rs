@@ -16,6 +16,10 @@ pub struct Identity {
     pub incarnation: Incarnation,
 }
 
+pub fn player_slot(name: &str, committee: &Committee) -> Option<usize> {
+    committee.slot(committee.player_named(name)?)
+}
+
 impl Identity {
     /// The roster's entry under this name, whichever key and disk it lists.
     pub fn entry<'a>(&self, committee: &'a Committee) -> Option<(PlayerId, &'a Player)> {
@@ -29,7 +33,7 @@ impl Identity {
 
     /// The player's slot, even if another key or disk holds it.
     pub fn slot(&self, committee: &Committee) -> Option<usize> {
-        committee.slot(self.entry(committee)?.0)
+        player_slot(&self.name, committee)
     }
 
     pub fn is_listed(&self, committee: &Committee) -> bool {

@@ -377,7 +377,7 @@ impl Member {
 
     fn propose(&mut self, clients: &mut ClientService, turn: &mut Turn) {
         let (epoch, load) = (self.sequencer.proposed(), clients.load(self.quota));
-        let batch = clients.take_batch(self.quota);
+        let batch = clients.take_batch(self.quota, epoch);
         self.schedule.note_proposal(turn.now, load);
         self.proposals.push_back(Proposal { epoch, at: turn.now, is_empty: batch.is_empty() });
         if !batch.is_empty() {

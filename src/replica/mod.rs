@@ -5,9 +5,11 @@
 //! | who the replica is, and what it may do | [`identity`], [`role`], [`recovery`] |
 //! | its work while it has a seat: Algorithm 1 over DA2A | [`member`], [`schedule`], [`repair`], [`demands`], [`early`] |
 //! | the committed ledger | [`history`], [`writes`], [`catch_up`] |
+//! | starting from a checkpoint or a copy | [`scout`], [`backfill`], [`walk`], [`restore`] |
 //! | its clients and readers | [`clients`], [`sessions`], [`readers`] |
 //! | what it says of itself | [`overseers`], [`report`], [`counters`] |
 
+mod backfill;
 mod catch_up;
 mod clients;
 mod counters;
@@ -22,14 +24,18 @@ mod readers;
 mod recovery;
 mod repair;
 mod report;
+mod restore;
 mod role;
 mod schedule;
+mod scout;
 mod sessions;
 #[cfg(test)]
 mod tests;
+mod walk;
 mod writes;
 
 pub use counters::Counters;
 pub use identity::Identity;
 pub use node::Replica;
 pub use report::Departure;
+pub use restore::Restoration;

@@ -1,15 +1,18 @@
 //! A replica: it takes events, hands each to the part that it concerns, and acts once in each turn.
 
+mod jump;
+
 use std::cmp::Ordering;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use super::backfill::Backfill;
 use super::catch_up::{CatchUp, Holdings};
 use super::clients::{Admission, ClientService};
 use super::counters::Counters;
 use super::early::EarlyMessages;
-use super::history::{History, layouts};
+use super::history::{History, decode_state, layouts};
 use super::identity::Identity;
 use super::member::{Member, Turn};
 use super::overseers::{Inquiry, Overseers};
@@ -18,6 +21,7 @@ use super::recovery::Recovery;
 use super::repair;
 use super::report::{Departure, View};
 use super::role::Role;
+use super::scout::Scout;
 use super::writes::{Held, Writes};
 use crate::protocol::da2a::Pattern;
 use crate::protocol::sequencing::{Extension, HardState, Sequencer};
@@ -25,7 +29,7 @@ use crate::service::Tuning;
 use crate::service::{Outboxes, Refusals};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
-    self, Answer, Demand, DiskHealth, Envelope, Gap, Hello, Message, Mode, Oversight, Overview,
+    self, Answer, Demand, DiskHealth, Envelope, Hello, Message, Mode, Oversight, Overview,
     RecoveryStep, Reply, Sequencing, send,
 };
 use crate::types::{
@@ -43,7 +47,8 @@ const LAST_ANSWERS: Duration = Duration::from_secs(10);
 /// It keeps these true, whatever its peers send and whenever it crashes:
 /// - A new claim or a status first leaves from [`handle_storage`](Replica::handle_storage), once
 ///   the hard state behind it is synced.
-/// - The ledger grows only in [`commit`](Replica::commit), by a proof that has been checked.
+/// - The ledger grows only in [`commit`](Replica::commit), or jumps to a checkpoint, by a
+///   proof that has been checked.
 /// - A client gets a receipt only for what is committed.
 pub struct Replica {
     identity: Identity,
@@ -52,6 +57,10 @@ pub struct Replica {
     history: History,
     writes: Writes,
     catch_up: CatchUp,
+    scout: Scout,
+    backfill: Backfill,
+    /// Whether storage prunes the ledger.
+    is_bounded: bool,
     early: EarlyMessages,
     clients: ClientService,
     readers: Readers,
@@ -84,18 +93,21 @@ impl Replica {
         tuning: Tuning,
         recovered: Recovered,
     ) -> Result<Replica, LostState> {
-        let checkpoint = recovered.checkpoint.as_deref().map(borsh::from_slice).transpose();
-        let (commit, sessions) =
-            checkpoint.map_err(|_| LostState("the checkpoint is malformed"))?.unwrap_or_default();
+        let state = recovered.checkpoint.as_deref().map_or(Some(Default::default()), decode_state);
+        let (commit, sessions) = state.ok_or(LostState("the checkpoint is malformed"))?;
         let hard_state = recovered.hard_state.as_deref().map(borsh::from_slice::<HardState>);
         let hard_state =
             hard_state.transpose().map_err(|_| LostState("the promises are malformed"))?;
-        let (history, committees) = History::recover(genesis, commit, &recovered)?;
+        let history = History::recover(genesis, commit, &recovered)?;
+        let committees = history.committees().to_vec();
         let mut replica = Replica {
             role: Role::new(Time::ZERO, identity.sequencer(history.end()), tuning),
             writes: Writes::new(history.committee().number, tuning),
             catch_up: CatchUp::new(Peer::Node(identity.key.public().link), tuning.delta),
             clients: ClientService::recover(sessions, &identity, &committees, &recovered)?,
+            scout: Scout::default(),
+            backfill: Backfill::default(),
+            is_bounded: false,
             early: EarlyMessages::default(),
             readers: Readers::default(),
             outboxes: Outboxes::default(),
@@ -123,6 +135,17 @@ impl Replica {
         Ok(replica)
     }
 
+    /// Says that storage prunes the ledger, so that the replica is no archive.
+    pub fn note_bounded(&mut self) {
+        self.is_bounded = true;
+    }
+
+    /// Begins a segment after so many blocks, for a simulation that is too short to fill one.
+    #[cfg(feature = "lab")]
+    pub fn set_segment_blocks(&mut self, blocks: u32) {
+        self.history.checkpoint_blocks = blocks;
+    }
+
     /// The next request for storage. Drain these after every other call.
     pub fn poll_storage(&mut self) -> Option<Request> {
         self.writes.poll()
@@ -142,6 +165,7 @@ impl Replica {
                     &mut self.outboxes,
                 );
             }
+            Response::Holes(holes) => self.backfill.note_holes(holes),
             Response::Synced { ticket } => {
                 for held in self.writes.release(now, ticket, self.committee().number) {
                     if let (Held::Status, Role::Frozen { is_synced, .. }) = (&held, &mut self.role)
@@ -252,6 +276,7 @@ impl Node for Replica {
         self.overseers.expire(now, self.tuning.delta);
         self.deliver(now, network);
         self.fetch(now, network);
+        self.jump_if_due(now, network);
         self.recover(now, network);
         self.halt_if_dismissed(now);
         if self.halt().is_some() {
@@ -265,6 +290,7 @@ impl Node for Replica {
         // Its own duties are done, and what others have asked for comes last.
         let is_busy = self.role.member().is_some_and(|member| member.is_sending(network));
         self.outboxes.feed(now, is_busy, network);
+        self.look_back(now, network);
         self.readers.advance(&self.outboxes, &mut self.writes);
     }
 
@@ -275,6 +301,8 @@ impl Node for Replica {
             view.complains_at().filter(|_| !self.told.complaint),
             view.stalls_at().filter(|_| !self.told.stall),
             self.catch_up.deadline().filter(|_| !self.writes.is_backlogged()),
+            self.scout.deadline(),
+            self.look_back_deadline(),
             self.writes.deadline(),
             self.outboxes.deadline(),
             self.dismissal.as_ref().map(|(at, _)| *at),
@@ -290,6 +318,7 @@ impl Replica {
             _ if self.halt().is_some() => {}
             Event::Connected(peer @ Peer::Node(_)) => {
                 self.catch_up.note_connected(peer, network);
+                self.backfill.note_connected();
                 self.overseers.forget(peer);
                 send(network, self.greeting(peer));
             }
@@ -382,7 +411,11 @@ impl Replica {
             (Message::Oversight(theirs, message), Peer::Node(_)) => {
                 self.handle_oversight(now, from, theirs, message, network)?;
             }
-            (Message::Answer(answer), Peer::Node(_)) => self.handle_answer(now, from, answer)?,
+            (Message::Answer(answer), Peer::Node(_)) => {
+                if let Some(answer) = self.route_answer(now, from, answer, network)? {
+                    self.handle_answer(now, from, answer)?;
+                }
+            }
             _ => return Err(Invalid("a message is not for its sender to send").into()),
         }
         Ok(())
@@ -425,10 +458,6 @@ impl Replica {
                 }
                 self.catch_up.handle_body(now, epoch, body)?;
             }
-            Answer::Unavailable(Gap::Forgotten { kept_from }) => tracing::warn!(
-                "cannot catch up from {}: it runs in memory mode and has nothing before position {kept_from}",
-                self.committee().name_of(from)
-            ),
             Answer::Unavailable(_) | Answer::Configurations { .. } => {}
         }
         Ok(())
@@ -596,6 +625,7 @@ impl Replica {
 
     /// Commits the fetched blocks that are complete, and asks for more.
     fn fetch(&mut self, now: Time, network: &mut dyn Network) {
+        let wants_bodies = !self.expects_jump(now);
         while !self.writes.is_backlogged() && self.halt().is_none() {
             let holdings = Holdings { ledger: self.history.end(), voter: self.role.sequencer() };
             let outcome = match self.catch_up.poll_block(holdings) {
@@ -605,7 +635,8 @@ impl Replica {
                     let standing = self.identity.standing(self.history.committee());
                     let follows =
                         holdings.voter.is_none() && !standing.is_some_and(Standing::is_gone);
-                    let queries = self.catch_up.advance(now, follows, holdings, network);
+                    let queries =
+                        self.catch_up.advance(now, follows, wants_bodies, holdings, network);
                     return send(network, queries);
                 }
             };
@@ -634,8 +665,16 @@ impl Replica {
         if let Some(next) = next {
             self.enter(now, next, network);
         }
-        self.history.checkpoint_if_due(&self.clients.sessions, &mut self.writes);
+        self.checkpoint_if_due();
         Ok(())
+    }
+
+    /// The master may yet ask for what a member commits after its status. Without a checkpoint that
+    /// stays in the active segment, which is never pruned.
+    fn checkpoint_if_due(&mut self) {
+        if !matches!(self.role, Role::Frozen { .. }) {
+            self.history.checkpoint_if_due(&self.clients.sessions, &mut self.writes);
+        }
     }
 
     /// Adds the checked epochs up to `seal` to the ledger. Their bodies are in `fetched`, or else
@@ -682,6 +721,11 @@ impl Replica {
         tracing::info!("configuration {}: {}", next.number, changes.join("; "));
         self.note_dismissal(now, &self.committee().clone(), &next);
         self.history.enter(next);
+        self.take_role(now, network);
+    }
+
+    /// Begins to act in the configuration that the ledger has come to.
+    fn take_role(&mut self, now: Time, network: &mut dyn Network) {
         if !self.is_recovering() {
             self.role = Role::new(now, self.identity.sequencer(self.history.end()), self.tuning);
         }
@@ -763,7 +807,7 @@ impl Replica {
         if let Some(commit) = member.sequencer.poll_commit() {
             let filled = member.sequencer.filled(commit.tip.next);
             self.commit(now, filled, Seal::Commit(commit), &Batches::new(), network);
-            self.history.checkpoint_if_due(&self.clients.sessions, &mut self.writes);
+            self.checkpoint_if_due();
         }
         let Some(member) = self.role.member_mut() else { return };
         let (writes, outboxes, counters) =

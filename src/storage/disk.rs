@@ -23,4 +23,6 @@ pub trait Disk {
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&mut self, file: &str) -> io::Result<()>;
     fn sync_names(&mut self) -> io::Result<()>;
+    /// Lets go of a file that somebody else will remove, so that its room is freed.
+    fn close(&mut self, _file: &str) {}
 }

@@ -64,6 +64,13 @@ pub enum Fault {
          `--durability fsync`"
     )]
     Durable,
+    #[error(
+        "it is a backup or an archive, which nothing starts from or writes to; make a data \
+         directory of it with `fl rejoin --from`"
+    )]
+    Copy,
+    #[error("it cannot take this copy, since it {0}; choose a new directory")]
+    NotItsCopy(&'static str),
     #[error("storage was asked for something impossible, which is a bug: {0}")]
     Misuse(#[from] Violation),
 }

@@ -36,6 +36,12 @@
 //! supply blocks again. No peer can supply the hard state: a node that may have lost it must rejoin
 //! as a new disk.
 //!
+//! # Less than the whole ledger
+//!
+//! *Pruning* drops the oldest files. A *jump* starts the next segment at a checkpoint, and leaves a
+//! *hole*, which history fills from the top down, in *volumes*. The *extent* says what is held, and
+//! the *horizon* is where the unbroken ledger begins that leads to the tip.
+//!
 //! # What is where
 //!
 //! - `format/`: the bytes of each file, which `docs/formats.md` also gives.
@@ -52,13 +58,14 @@ mod store;
 mod tests;
 mod thread;
 
+pub use directory::copy_directory::CopyDirectory;
 pub use directory::data_directory::DataDirectory;
 pub use directory::real_disk::RealDisk;
 pub use disk::Disk;
 pub use error::{Error, Fault};
 pub use format::identity::DiskIdentity;
 pub use format::record;
-#[cfg(any(test, fuzzing))]
+#[cfg(feature = "lab")]
 pub use format::segment::name as segment_name;
 #[cfg(any(test, fuzzing))]
 pub use store::memory::MemoryStore;
@@ -67,4 +74,5 @@ pub use store::on_disk::Store;
 pub use store::repair::repair;
 pub use store::scrub;
 pub use thread::handle::Storage;
+pub use thread::pruner::Retention;
 pub use thread::worker::Statistics;

@@ -44,6 +44,12 @@ pub fn size(text: &str) -> Result<u32, String> {
         .ok_or_else(|| format!("`{text}` is not a size: write it as 65536, 64KiB or 2MiB"))
 }
 
+/// `256MiB`, `100GiB` or `1.5TiB`, in bytes.
+pub fn disk_size(text: &str) -> Option<u64> {
+    let units = [("kib", 10), ("mib", 20), ("gib", 30), ("tib", 40)];
+    quantity(text, &units.map(|(name, power)| (name, 2f64.powi(power)))).map(|bytes| bytes as u64)
+}
+
 /// A number without a sign, times the factor of the unit that follows it.
 fn quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
     let text = text.trim();

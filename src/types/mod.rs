@@ -5,6 +5,7 @@
 //! | who takes part | [`configuration`], [`committee`] |
 //! | one epoch, from a batch to its proof | [`batch`], [`header`], [`chain`], [`certificate`], [`block`] |
 //! | why and how a configuration ends | [`finding`], [`evidence`], [`order`], [`closing`], [`reconfiguration`] |
+//! | how a replica starts without the history | [`checkpoint`] |
 //! | what nodes say to each other | [`wire`] |
 //! | what a state machine sees of the outside | [`network`], [`store`], [`time`] |
 //! | whose fault an error is | [`error`] |
@@ -17,6 +18,7 @@ mod block;
 mod certificate;
 mod chain;
 mod change;
+mod checkpoint;
 mod closing;
 mod committee;
 mod configuration;
@@ -43,6 +45,7 @@ pub use block::*;
 pub use certificate::*;
 pub use chain::*;
 pub use change::*;
+pub use checkpoint::*;
 pub use closing::*;
 pub use committee::*;
 pub use configuration::*;

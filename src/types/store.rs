@@ -3,6 +3,7 @@
 use super::batch::{Batch, Run};
 use super::block::Block;
 use super::chain::Tip;
+use super::checkpoint::{Checkpoint, Span, WholeBlock};
 use super::ids::Epoch;
 use super::network::Peer;
 use super::reconfiguration::SignedConfiguration;
@@ -21,6 +22,11 @@ pub enum Request {
     Tail(Block),
     /// The protocol's state as of the last block, so that recovery need not read what came before.
     Checkpoint(Vec<u8>),
+    /// Moves the ledger's end to a checkpoint, durably, and leaves a hole behind it. `state` is as in
+    /// `Checkpoint`.
+    Jump { checkpoint: Box<Checkpoint>, state: Vec<u8> },
+    /// Checked blocks that cover `span`, which is the top of a hole. Gets `Response::Holes`.
+    History { span: Span, blocks: Vec<WholeBlock> },
     /// Replaces the record of which client owns which session, durably.
     Owners(Vec<u8>),
     /// Replaces an auditor's record of the players' accounts. No message waits for it.
@@ -43,6 +49,8 @@ pub enum Response {
         reader: Peer,
         answers: Vec<Answer>,
     },
+    /// The history that storage lacks and would keep, in ledger order. It comes whenever that changes.
+    Holes(Vec<Span>),
 }
 
 /// What a restart finds, all of it durable. The default is a new data directory's.

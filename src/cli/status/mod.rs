@@ -108,9 +108,14 @@ fn wait(args: &Args) -> anyhow::Result<()> {
 
 fn look(cluster: &Cluster, survey: &mut Survey) -> anyhow::Result<StatusReport> {
     survey.refresh()?;
-    let are_up = survey.with_each(|respondent| respondent.is_up());
-    let observations: Vec<_> = (survey.respondents.iter().zip(are_up))
-        .map(|(it, is_up)| Observation { host: it.host(), view: it.view.as_ref().ok(), is_up })
+    let states = survey.with_each(|respondent| (respondent.is_up(), respondent.horizon()));
+    let observations: Vec<_> = (survey.respondents.iter().zip(states))
+        .map(|(it, (is_up, horizon))| Observation {
+            host: it.host(),
+            view: it.view.as_ref().ok(),
+            is_up,
+            horizon,
+        })
         .collect();
     health::assess(cluster, &survey.lineage, &observations).context("nobody answers")
 }

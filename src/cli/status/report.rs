@@ -20,6 +20,7 @@ pub struct Observation<'a> {
     pub view: Option<&'a Overview>,
     /// Unknown if it is silent, but may only be ignoring the key that asks.
     pub is_up: Option<bool>,
+    pub horizon: Option<u64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -65,6 +66,8 @@ pub struct PlayerReport {
     pub proposed: Option<u64>,
     pub voted: Option<u64>,
     pub committed: Option<u64>,
+    /// The first position from which it holds the whole ledger, if it has said.
+    pub horizon: Option<u64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -76,6 +79,7 @@ pub struct Presence {
     pub reachable: Option<bool>,
     pub configuration: Option<u64>,
     pub committed: Option<u64>,
+    pub horizon: Option<u64>,
 }
 
 #[derive(Debug, Serialize)]
@@ -149,6 +153,7 @@ fn presence(name: &str, observations: &[Observation]) -> Presence {
         reachable: observation.and_then(|it| it.is_up),
         configuration: view.map(|view| view.configuration),
         committed: view.map(|view| view.committed.next.0),
+        horizon: observation.and_then(|it| it.horizon),
     }
 }
 
@@ -191,6 +196,7 @@ fn player(
         quota_bytes: quota.bytes,
         pace: f64::from(player.pace) / f64::from(FULL_PACE),
         reachable: observation.and_then(|it| it.is_up).max(reported),
+        horizon: observation.and_then(|it| it.horizon),
         proposed: progress.map(|it| it.proposed.0),
         voted: progress.map(|it| it.voted.0),
         committed: own

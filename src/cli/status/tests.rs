@@ -29,7 +29,12 @@ fn report(cluster: &Cluster, views: &[(&str, Option<&Overview>)]) -> StatusRepor
     let host = |name| cluster.hosts.iter().find(|host| host.name == name).unwrap();
     let observations: Vec<_> = views
         .iter()
-        .map(|&(name, view)| Observation { host: host(name), view, is_up: Some(view.is_some()) })
+        .map(|&(name, view)| Observation {
+            host: host(name),
+            view,
+            is_up: Some(view.is_some()),
+            horizon: None,
+        })
         .collect();
     super::health::assess(cluster, &Lineage::new(cluster.genesis.clone()), &observations).unwrap()
 }
@@ -113,7 +118,12 @@ fn the_cause_is_that_of_the_latest_suspension_for_as_long_as_it_lasts() {
         closing.findings = vec![fixture::records(&committee, player, verdict(&committee))];
         lineage.extend(&fixture::successor(&committee, closing).signed).unwrap();
         let view = idle(&cluster);
-        let seen = Observation { host: &cluster.hosts[0], view: Some(&view), is_up: Some(true) };
+        let seen = Observation {
+            host: &cluster.hosts[0],
+            view: Some(&view),
+            is_up: Some(true),
+            horizon: None,
+        };
         StatusReport::new(&cluster, &lineage, &[seen]).unwrap()
     };
     let unseat = |lapse| Verdict::Unseat { epoch: Epoch(0), lapse };

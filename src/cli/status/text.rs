@@ -28,6 +28,12 @@ impl fmt::Display for StatusReport {
         for recovery in &self.recoveries {
             writeln!(out, "recovered      {recovery}")?;
         }
+        let horizons = (self.players.iter().map(|it| (&it.name, it.horizon)))
+            .chain(self.observers.iter().map(|it| (&it.name, it.horizon)))
+            .filter_map(|(name, at)| Some(format!("{name} from {}", at.filter(|at| *at > 0)?)));
+        if let horizons @ [_, ..] = &horizons.collect::<Vec<_>>()[..] {
+            writeln!(out, "horizons       {}", horizons.join(", "))?;
+        }
         if !self.waiting_for.is_empty() {
             writeln!(out, "waiting for    {}", self.waiting_for.join(", "))?;
         }

@@ -9,7 +9,7 @@ use super::frame::usage;
 use crate::client;
 use crate::client::archive::Archive;
 use crate::client::connection::Server;
-use crate::config::{self, Cluster, Host};
+use crate::config::{self, Cluster, Host, Role};
 use crate::proof::Lineage;
 use crate::text::units;
 use crate::types::SecretKey;
@@ -88,6 +88,12 @@ impl Respondent {
     pub fn archive(&mut self) -> Result<&mut Archive, client::Error> {
         let archive = self.archive.take().map_or_else(|| Archive::open(self.server.clone()), Ok)?;
         Ok(self.archive.insert(archive))
+    }
+
+    /// The first position from which a replica says that it holds the whole ledger.
+    pub fn horizon(&mut self) -> Option<u64> {
+        let has_ledger = self.view.is_ok() && self.host().role != Role::Auditor;
+        has_ledger.then(|| self.archive().and_then(Archive::horizon))?.ok().map(|it| it.0)
     }
 
     /// Whether it is up, or `None` if it may be ignoring a key that its own files do not list.

@@ -61,6 +61,8 @@ fn counts(cluster: &Cluster, waiting: bool) -> Counts {
         ("transactions", history.tip().length.0),
         ("transactions_requeued", stats.requeued),
         ("blocks_fetched", stats.blocks_fetched),
+        ("runs_with_pruning", (!setup.retention.is_empty()).into()),
+        ("jumps_to_checkpoints", stats.jumped.len() as u64),
         ("restarts", stats.restarts),
         ("restarts_of_copies", stats.trial_restarts),
         ("reconfigurations", history.newest().number),

@@ -93,6 +93,10 @@ pub struct Setup {
     pub spread: f32,
     /// The longest that a sync takes.
     pub sync_time: Duration,
+    /// A segment ends after so many blocks, if not by its size.
+    pub segment_blocks: Option<u32>,
+    /// The bytes that each of these replicas prunes its ledger to.
+    pub retention: BTreeMap<PlayerId, u64>,
     /// Breaks the rule of sync before send, to show that the checker notices.
     pub disks_lie: bool,
     /// A copy of a node is restarted after one in this many of its writes, early in a run.
@@ -123,6 +127,8 @@ impl Setup {
             delay: Duration::from_micros(200),
             spread: 0.0,
             sync_time: Duration::from_micros(300),
+            segment_blocks: None,
+            retention: BTreeMap::new(),
             disks_lie: false,
             trial_restarts: 16,
             byzantine: BTreeMap::new(),
@@ -209,6 +215,12 @@ impl fmt::Display for Setup {
             self.spare_auditors, self.level
         )?;
         write!(out, "{:?}, delay {delay:?}, syncs up to {:?}", self.transport, self.sync_time)?;
+        if let Some(blocks) = self.segment_blocks {
+            write!(out, "\nsegments of {blocks} blocks")?;
+        }
+        for (player, bytes) in &self.retention {
+            write!(out, "; p{player} retains {bytes} bytes")?;
+        }
         for (player, deviation) in &self.byzantine {
             match deviation {
                 Deviation::Wrapped(kind) => write!(out, "\np{player} is byzantine: {kind}")?,

@@ -37,6 +37,10 @@ pub fn request(request: &store::Request) -> String {
         store::Request::Block(it) => format!("Block {}", block(it)),
         store::Request::Tail(it) => format!("Tail {}", block(it)),
         store::Request::Checkpoint(_) => "Checkpoint".to_owned(),
+        store::Request::Jump { checkpoint, .. } => format!("Jump {}", block(&checkpoint.proof)),
+        store::Request::History { span, .. } => {
+            format!("History e{} to e{}", span.from.epoch, span.to.epoch)
+        }
         store::Request::Owners(_) => "Owners".to_owned(),
         store::Request::Accounts(_) => "Accounts".to_owned(),
         store::Request::Sync { ticket, .. } => format!("Sync {ticket}"),

@@ -11,7 +11,7 @@
 use std::sync::Arc;
 
 use super::sequencer::Sequencer;
-use crate::types::{Block, Certificate, Committee, Error, Fork, Halt, Seal, Tip};
+use crate::types::{Block, Certificate, Committee, Error, Fork, Halt, Point, Seal, Tip};
 
 /// The end of a node's committed ledger.
 #[derive(Clone, Copy)]
@@ -31,6 +31,10 @@ pub struct Extension {
 impl Committed<'_> {
     pub fn tip(self) -> Tip {
         self.commit.map_or(self.committee.base, |commit| commit.tip)
+    }
+
+    pub fn point(self) -> Point {
+        Point::new(self.committee.number, self.tip())
     }
 
     /// Checks `block`, and recuts it to start at the tip, since replicas cut theirs differently.

@@ -17,11 +17,13 @@ use proved::Proved;
 use questions::{Questions, next_after};
 use source::{Source, Sources};
 
+use super::scout::Pursuit;
 use crate::protocol::fetch::parse_body;
 use crate::protocol::sequencing::{Committed, Extension, Sequencer};
+use crate::service::Tuning;
 use crate::types::wire::{Answer, Envelope, MAX_BLOCKS_PER_ANSWER};
 use crate::types::{
-    BatchDigest, Batches, Block, Epoch, Error, Invalid, Network, Peer, Time, require,
+    BatchDigest, Batches, Block, Committee, Epoch, Error, Invalid, Network, Peer, Time, require,
 };
 
 /// How often to look for late bodies.
@@ -54,6 +56,8 @@ pub struct CatchUp {
     proved: Proved,
     questions: Questions,
     bodies: Bodies,
+    /// Whether the source of the last new block has said that it has more.
+    has_more: bool,
     deadline: Option<Time>,
 }
 
@@ -66,6 +70,7 @@ impl CatchUp {
             proved: Proved::default(),
             questions: Questions::new(delta),
             bodies: Bodies::new(delta),
+            has_more: false,
             deadline: None,
         }
     }
@@ -85,6 +90,28 @@ impl CatchUp {
             self.sources.insert(peer, Source::new(network.path(peer).min_rtt));
             self.questions.note_connected(peer);
         }
+    }
+
+    /// The other replicas that there is a link to, in order.
+    pub fn replicas(&self, committee: &Committee) -> Vec<Peer> {
+        self.sources.keys().copied().filter(|it| committee.auditor_of(*it).is_none()).collect()
+    }
+
+    pub fn pursuit(&self, ledger: Committed, tuning: &Tuning) -> Pursuit {
+        let round_trip = self.sources.values().map(Source::round_trip).max().unwrap_or_default();
+        Pursuit {
+            at: ledger.point(),
+            proved: self.proved.end(ledger).point(),
+            has_more: self.has_more,
+            // A little less than the lag at which the master still gives a seat.
+            period: tuning.allowing(2, round_trip).min(tuning.delta),
+        }
+    }
+
+    /// Starts afresh: what was asked for is of no use, and a source that had pruned it may serve again.
+    pub fn note_jump(&mut self, network: &dyn Network) {
+        let before = std::mem::replace(self, CatchUp::new(self.me, self.delta));
+        before.sources.into_keys().for_each(|peer| self.note_connected(peer, network));
     }
 
     pub fn note_closed(&mut self, peer: Peer) {
@@ -121,6 +148,7 @@ impl CatchUp {
         if next_after(end) != before {
             let more = more || self.proved.is_full();
             self.questions.note_progress(from, more, end.committee);
+            self.has_more = more;
         }
         outcome
     }
@@ -151,10 +179,12 @@ impl CatchUp {
         &mut self,
         now: Time,
         follows: bool,
+        wants_bodies: bool,
         holdings: Holdings,
         network: &dyn Network,
     ) -> Vec<Envelope> {
         self.deadline = None;
+        self.has_more &= !self.proved.is_empty() || self.questions.is_asking();
         if self.proved.is_empty() && !follows && !self.questions.is_behind() {
             return Vec::new();
         }
@@ -165,7 +195,9 @@ impl CatchUp {
         let (mut queries, asks_at) =
             self.questions.ask(now, follows, end, self.proved.len(), &self.sources);
         self.bodies.look_ahead(&self.proved);
-        queries.extend(self.bodies.ask(now, holdings, end.committee, &mut self.sources));
+        if wants_bodies {
+            queries.extend(self.bodies.ask(now, holdings, end.committee, &mut self.sources));
+        }
         let review_at = (!self.proved.is_empty() && !self.sources.is_empty()).then(|| now + REVIEW);
         self.deadline = asks_at.into_iter().chain(review_at).min();
         queries

@@ -49,6 +49,12 @@ impl Questions {
         self.records.values().any(|it| it.may_be_ahead)
     }
 
+    /// Whether a source may yet bring blocks that it has already.
+    pub fn is_asking(&self) -> bool {
+        let is_open = |it: &Record| it.open.as_ref().is_some_and(|question| !question.waits);
+        self.is_behind() || self.records.values().any(is_open)
+    }
+
     pub fn note_connected(&mut self, peer: Peer) {
         let may_be_ahead = self.is_behind();
         self.records.insert(peer, Record { may_be_ahead, ..Record::default() });

@@ -78,6 +78,10 @@ impl Source {
         }
     }
 
+    pub fn round_trip(&self) -> Duration {
+        self.round_trip
+    }
+
     pub fn heard_at(&self) -> Time {
         self.heard_at
     }

@@ -5,6 +5,7 @@
 
 mod backlog;
 mod owners;
+mod rebuild;
 #[cfg(test)]
 mod tests;
 
@@ -15,9 +16,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::schedule::Load;
 use crate::types::wire::{MAX_SESSION_QUEUE_BYTES, Receipt, Reply};
-use crate::types::{Batch, Epoch, LinkKey, MAX_WINDOW, Packed, Peer, Quota, Run, SessionId};
+use crate::types::{
+    Batch, Epoch, LinkKey, MAX_WINDOW, Packed, Peer, Quota, Run, SessionId, encode,
+};
 use backlog::Backlog;
 pub use owners::Owners;
+pub use rebuild::Rebuild;
 
 pub const MAX_SESSIONS: usize = 1024;
 /// A session with this many unconfirmed runs gets no more until its client catches up.
@@ -54,6 +58,15 @@ struct Session {
 }
 
 impl Session {
+    fn at(committed: u64, last_commit: Epoch) -> Session {
+        Session { committed, batched: committed, last_commit, ..Session::default() }
+    }
+
+    /// The first number whose receipt is kept.
+    fn kept_from(&self) -> u64 {
+        self.receipts.front().map_or(self.committed, |it| it.run.first)
+    }
+
     fn next(&self) -> u64 {
         self.batched.saturating_add(self.backlog.count())
     }
@@ -97,6 +110,9 @@ pub struct Sessions {
     table: BTreeMap<SessionId, Session>,
     /// Every forgotten session was opened before this epoch.
     horizon: Epoch,
+    /// A session that was opened before this epoch may have runs that this replica has jumped over.
+    #[borsh(skip)]
+    doubted: Epoch,
     /// The sessions that may have a backlog.
     #[borsh(skip)]
     queued: BTreeSet<SessionId>,
@@ -106,6 +122,46 @@ pub struct Sessions {
 }
 
 impl Sessions {
+    /// Until a jump has left some in doubt, this is what release 0.1 stores.
+    pub fn encoded(&self) -> Vec<u8> {
+        let doubted = (self.doubted > Epoch(0)).then(|| encode(&self.doubted));
+        [encode(self), doubted.unwrap_or_default()].concat()
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> Option<Sessions> {
+        let sessions = Sessions::deserialize(&mut bytes).ok()?;
+        let doubted = if bytes.is_empty() { Epoch(0) } else { borsh::from_slice(bytes).ok()? };
+        Some(Sessions { doubted, ..sessions })
+    }
+
+    /// Forgets the sessions that may have runs in what was jumped over, up to `end`: these, or else
+    /// all. None of them is taken for new afterwards, since the horizon passes them.
+    pub fn doubt(&mut self, end: Epoch, only: Option<BTreeSet<SessionId>>) {
+        if only.as_ref().is_none_or(|only| !only.is_empty()) {
+            self.table.retain(|id, _| only.as_ref().is_some_and(|only| !only.contains(id)));
+            self.queued.retain(|id| self.table.contains_key(id));
+            (self.doubted, self.horizon) = (end, self.horizon.max(end));
+        }
+    }
+
+    /// Whether only the history can say where this session stands, or give its receipts from
+    /// `confirmed` on.
+    pub fn needs_history(&self, id: SessionId, confirmed: u64) -> bool {
+        id.epoch() < self.doubted && self.table.get(&id).is_none_or(|it| confirmed < it.kept_from())
+    }
+
+    /// Takes in a session's last `receipts`, which are none only if it has never committed.
+    fn restore(&mut self, id: SessionId, receipts: &VecDeque<Receipt>, unfinished: Epoch) {
+        while !self.remembers(&id) && self.table.len() >= MAX_SESSIONS && self.forget_one() {}
+        let committed = receipts.back().map_or(0, |last| last.run.end());
+        let session = self.table.entry(id).or_insert_with(|| Session::at(committed, unfinished));
+        for receipt in receipts.iter().rev() {
+            if receipt.run.end() == session.kept_from() && session.receipts.len() < MAX_RECEIPTS {
+                session.receipts.push_front(receipt.clone());
+            }
+        }
+    }
+
     /// Makes a decoded checkpoint ready for use.
     pub fn reopened(mut self) -> Sessions {
         self.table.values_mut().for_each(Session::skip_committed);
@@ -142,8 +198,7 @@ impl Sessions {
         }
         let queued = self.queued.iter().filter_map(|id| self.table.get(id));
         let total: usize = queued.map(|session| session.backlog.footprint()).sum();
-        let fresh = || Session { last_commit: unfinished, ..Session::default() };
-        let session = self.table.entry(id).or_insert_with(fresh);
+        let session = self.table.entry(id).or_insert_with(|| Session::at(0, unfinished));
         session.hear(client, confirmed);
         let known = session.next().checked_sub(first)?;
         let own = session.backlog.footprint();
@@ -169,8 +224,7 @@ impl Sessions {
             return vec![if forgotten { Reply::Expired(id) } else { new }];
         };
         session.hear(client, confirmed);
-        let kept_from = session.receipts.front().map_or(session.committed, |it| it.run.first);
-        if !(kept_from..=session.next()).contains(&confirmed) {
+        if !(session.kept_from()..=session.next()).contains(&confirmed) {
             return vec![Reply::Expired(id)];
         }
         let expect = Reply::Expect { session: id, next: session.next() };
@@ -190,9 +244,12 @@ impl Sessions {
     }
 
     /// Takes all that is queued, up to `quota`, which the sessions share evenly.
-    pub fn take(&mut self, quota: Quota) -> (Vec<Run>, Vec<Packed>) {
-        let ready =
-            self.queued.iter().filter(|id| self.table.get(id).is_some_and(Session::can_batch));
+    ///
+    /// No session is in a batch for an `epoch` before the one that its id names. So one that names a
+    /// checkpoint's epoch, or a later one, has nothing behind that checkpoint.
+    pub fn take(&mut self, quota: Quota, epoch: Epoch) -> (Vec<Run>, Vec<Packed>) {
+        let opened = self.queued.iter().filter(|id| id.epoch() <= epoch);
+        let ready = opened.filter(|id| self.table.get(id).is_some_and(Session::can_batch));
         let mut takers: Vec<_> = ready.map(|id| (*id, Vec::new())).collect();
         self.turn = (self.turn + 1).checked_rem(takers.len()).unwrap_or(0);
         takers.rotate_left(self.turn);
@@ -223,7 +280,8 @@ impl Sessions {
     }
 
     pub fn note_batched(&mut self, run: &Run) {
-        let session = self.table.entry(run.session).or_default();
+        let session =
+            self.table.entry(run.session).or_insert_with(|| Session::at(run.first, Epoch(0)));
         session.batched = run.end();
         session.runs_in_flight += 1;
     }

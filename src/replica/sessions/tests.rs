@@ -35,7 +35,7 @@ fn append_largest(sessions: &mut Sessions, id: SessionId, number: u64) -> Option
 }
 
 fn propose(sessions: &mut Sessions, quota: Quota) -> Batch {
-    let (runs, pieces) = sessions.take(quota);
+    let (runs, pieces) = sessions.take(quota, Epoch(u64::MAX));
     Batch::build(runs, Vec::new(), &pieces)
 }
 

@@ -100,6 +100,7 @@ fn replica(page: &mut Page, committee: &Committee, it: &Counters) {
     page.one("headers_verified_total", "Headers verified.", it.headers_verified);
     page.one("repairs_asked_total", "Requests for what an epoch lacked.", it.repairs_asked);
     page.one("repairs_served_total", "Such requests answered.", it.repairs_served);
+    page.one("checkpoints_taken_total", "Times that it went on from a checkpoint.", it.jumps);
     page.one("blocks_fetched_total", "Blocks fetched to catch up.", it.blocks_fetched);
     page.one("transactions_requeued_total", "Own transactions queued again after a closing.", it.transactions_requeued);
     page.one("appends_pushed_back_total", "Appends refused because the queue was full.", it.appends_pushed_back);
@@ -153,9 +154,11 @@ fn socket(page: &mut Page, it: &SocketStatistics) {
     page.one("segmentation_offload", "1 while UDP segmentation offload is on.", u8::from(it.segmentation_offload));
 }
 
+#[rustfmt::skip]
 fn storage(page: &mut Page, it: &storage::Statistics) {
     let buckets = storage::Statistics::BOUNDS.into_iter().zip(it.within);
     page.histogram("fsync_seconds", "The time of a group commit.", buckets, it.sync_time, it.syncs);
+    page.one("ledger_horizon", "The first position from which it holds the whole ledger.", it.horizon);
     page.one("written_bytes_total", "Bytes written to the data directory.", it.written_bytes);
 }
 

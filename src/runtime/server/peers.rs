@@ -201,6 +201,9 @@ fn listed_nodes(cluster: &Cluster, committee: &Committee) -> BTreeMap<LinkKey, L
 
 /// The settings that a running process cannot change, in a form that compares.
 fn fixed_at_start(cluster: &Cluster, own: &Host) -> String {
-    let Host { key, address, listen, emulation, .. } = own;
-    format!("{:?}", (cluster.tuning, cluster.link, key, address, listen, emulation))
+    let Host { key, address, listen, emulation, retention, archive, .. } = own;
+    format!(
+        "{:?}",
+        (cluster.tuning, cluster.link, key, address, listen, emulation, retention, archive)
+    )
 }

@@ -8,6 +8,7 @@ use super::{aside, halt};
 use crate::durable;
 use crate::storage::error::{Error, Fault};
 use crate::storage::format::{DiskIdentity, RecordFiles, Violation, identity};
+use crate::storage::store::copy;
 use crate::storage::store::on_disk::Store;
 use crate::storage::store::repair::{Repaired, repair};
 use crate::storage::store::scrub::Visitor;
@@ -75,6 +76,9 @@ impl DataDirectory {
         let found = DataDirectory::inspect(path)?;
         let open = || {
             found.check_ledger(ledger)?;
+            if path.join(copy::FILE).exists() {
+                return Err(Fault::Copy);
+            }
             if found.owner != owner {
                 return Err(Fault::OtherOwner { found: found.owner, expected: owner.to_owned() });
             }
@@ -168,7 +172,7 @@ fn make_empty(path: &Path) -> Result<(), Fault> {
     durable::sync_directory(&path.join("..")).map_err(Fault::io("fsync", "the parent directory"))
 }
 
-fn lock(disk: &RealDisk) -> Result<File, Fault> {
+pub(super) fn lock(disk: &RealDisk) -> Result<File, Fault> {
     let file = disk.create_or_append(LOCK).map_err(Fault::io("open", LOCK))?;
     match file.try_lock() {
         Ok(()) => Ok(file),

@@ -177,6 +177,11 @@ impl Disk for RealDisk {
         fs::remove_file(self.directory.join(file))
     }
 
+    fn close(&mut self, file: &str) {
+        self.forget(file);
+        self.cached.retain(|(name, _)| name != file);
+    }
+
     fn sync_names(&mut self) -> io::Result<()> {
         durable::sync_directory(&self.directory)
     }

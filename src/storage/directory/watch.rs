@@ -33,6 +33,8 @@ pub struct DirectoryWatch {
     last_segment: Option<(u32, OpenFile)>,
     /// The inode of every segment, which a listing gives without a call for each.
     segments: BTreeMap<OsString, u64>,
+    /// Earlier segments have been pruned.
+    first_kept: u32,
     /// When the directory had last changed, as of the last listing.
     listed: (i64, i64),
     /// Two changes can have the same time, so a listing is repeated once at the next review.
@@ -93,6 +95,7 @@ impl DirectoryWatch {
             fixed: fixed.collect::<Result<_, _>>()?,
             last_segment: None,
             segments: BTreeMap::new(),
+            first_kept: 0,
             listed: (0, 0),
             is_listing_due: true,
         };
@@ -151,7 +154,12 @@ impl DirectoryWatch {
         Ok(())
     }
 
-    fn path(&self) -> &Path {
+    /// Stops watching the segments that have been pruned.
+    pub fn forget_before(&mut self, first_kept: u32) {
+        self.first_kept = first_kept;
+    }
+
+    pub fn path(&self) -> &Path {
         &self.directory.path
     }
 
@@ -171,7 +179,9 @@ impl DirectoryWatch {
                 found.insert(entry.file_name(), entry.ino());
             }
         }
-        for (name, inode) in &self.segments {
+        let is_kept =
+            |name: &OsString| name.to_str().and_then(segment::number) >= Some(self.first_kept);
+        for (name, inode) in self.segments.iter().filter(|(name, _)| is_kept(name)) {
             match found.get(name) {
                 Some(now) if now == inode => {}
                 Some(_) => return Err(replaced(&name.to_string_lossy())),

@@ -9,7 +9,7 @@ use crate::storage::error::Fault;
 use crate::types::{Level, encode};
 
 /// Where a file is written before it takes its name.
-const DRAFT: &str = "draft";
+pub const DRAFT: &str = "draft";
 pub const FIRST_RECORD: u64 = PREAMBLE_BYTES as u64;
 
 /// A file's name, and the segment number in its records' checksums, which is 0 for other files.
@@ -79,10 +79,13 @@ impl<D: Disk> RecordFiles<D> {
         self.sync(file.0)
     }
 
-    pub fn read(&mut self, file: FileId, offset: u64) -> Result<(Header, Bytes), Fault> {
+    pub fn read_header(&mut self, file: FileId, offset: u64) -> Result<Header, Fault> {
         let header = self.bytes(file.0, offset, HEADER_BYTES)?;
-        let header =
-            Header::decode(&header, self.seed(file, offset)).map_err(file.flawed(offset))?;
+        Header::decode(&header, self.seed(file, offset)).map_err(file.flawed(offset))
+    }
+
+    pub fn read(&mut self, file: FileId, offset: u64) -> Result<(Header, Bytes), Fault> {
+        let header = self.read_header(file, offset)?;
         let payload = self.bytes(file.0, offset + HEADER_BYTES as u64, header.length as usize)?;
         header.check(&payload).map_err(file.flawed(offset))?;
         Ok((header, payload.into()))
@@ -155,6 +158,10 @@ impl<D: Disk> RecordFiles<D> {
 
     pub fn remove(&mut self, name: &str) -> Result<(), Fault> {
         self.disk.remove(name).map_err(Fault::io("remove", name))
+    }
+
+    pub fn close(&mut self, name: &str) {
+        self.disk.close(name);
     }
 
     pub fn sync_names(&mut self) -> Result<(), Fault> {

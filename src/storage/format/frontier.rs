@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::record::Violation;
-use crate::types::{Block, Epoch, Hash, Seal, Tip};
+use crate::types::{Block, Epoch, Hash, Point, Seal, Tip};
 
 /// Where a block ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -24,6 +24,16 @@ impl BlockEnd {
     pub fn next_configuration(&self) -> u64 {
         self.configuration.saturating_add(self.closes.into())
     }
+
+    pub fn point(&self) -> Point {
+        Point::new(self.next_configuration(), self.end)
+    }
+
+    /// Stands for the block that ends at `point` in a search, which looks at no hash.
+    pub fn at(point: Point) -> BlockEnd {
+        let end = Tip { next: point.epoch, length: point.position, hash: Hash::default() };
+        BlockEnd { configuration: point.configuration, closes: false, end }
+    }
 }
 
 /// The end of a ledger, with the bodies that wait for a block, each kept as a `T`.
@@ -40,6 +50,14 @@ pub struct Frontier<T> {
 impl<T: Clone> Frontier<T> {
     pub fn configuration(&self) -> u64 {
         self.last.map_or(0, |last| last.next_configuration())
+    }
+
+    pub fn point(&self) -> Point {
+        self.last.map_or(Point::default(), |last| last.point())
+    }
+
+    pub fn last_pending_epoch(&self) -> Option<Epoch> {
+        self.pending.last_key_value().map(|((epoch, _), _)| *epoch)
     }
 
     /// Whether a body is neither pending already nor too late for any block.
@@ -76,7 +94,7 @@ impl<T: Clone> Frontier<T> {
         Ok(bodies)
     }
 
-    /// Moves past a block without checking it, as a repair must after a gap.
+    /// Moves past a block without checking it, as a repair must after a gap, and a jump.
     pub fn pass(&mut self, block_end: BlockEnd) {
         self.pending = self.pending.split_off(&(block_end.end.next, Hash::default()));
         if block_end.closes {

@@ -2,14 +2,18 @@
 //!
 //! `record` frames every file, and `files` reads and writes such records on a disk. `segment`,
 //! `hard_state` and `identity` say what the records hold. `frontier` tracks the ledger's end, which
-//! each segment's prologue stores.
+//! each segment's prologue stores. `extent`, `volume` and `closings` are the files of a directory
+//! that has pruned its ledger or jumped over a part of it.
 
+pub mod closings;
+pub mod extent;
 pub mod files;
 pub mod frontier;
 pub mod hard_state;
 pub mod identity;
 pub mod record;
 pub mod segment;
+pub mod volume;
 
 pub use files::{FileId, RecordFiles};
 pub use frontier::{BlockEnd, Frontier};

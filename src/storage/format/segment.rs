@@ -13,24 +13,36 @@ use super::hard_state::{HardStateRecord, Watermark};
 use super::record::{Flaw, HEADER_BYTES, Header, Magic, decode};
 use crate::storage::disk::Disk;
 use crate::storage::error::{Fault, if_intact};
-use crate::types::{Batch, Block, Epoch, Invalid, encode};
+use crate::types::{Batch, Block, Epoch, Invalid, Point, encode};
 
-const MAGIC: &Magic = b"FLSEGMNT";
+pub const MAGIC: &Magic = b"FLSEGMNT";
 const HEAD: u8 = 1;
 const INDEX: u8 = 2;
 const CHECKPOINT: u8 = 3;
 pub const BODY: u8 = 4;
 pub const BLOCK: u8 = 5;
 pub const HARD_STATE: u8 = 6;
+/// Volumes are numbered from here, so that a `Place` can be in either kind of file.
+pub const FIRST_VOLUME: u32 = 1 << 31;
 
-pub fn name(segment: u32) -> String {
-    format!("{segment:08}.segment")
+/// The name of a segment or a volume.
+pub fn name(number: u32) -> String {
+    match number.checked_sub(FIRST_VOLUME) {
+        Some(volume) => format!("{volume:08}.volume"),
+        None => format!("{number:08}.segment"),
+    }
+}
+
+/// The number of the segment or volume that has this name.
+pub fn file_number(file: &str) -> Option<u32> {
+    let (digits, kind) = file.split_once('.')?;
+    let number = digits.parse::<u32>().ok()? | if kind == "volume" { FIRST_VOLUME } else { 0 };
+    (name(number) == file).then_some(number)
 }
 
 /// The number of the segment that has this name.
 pub fn number(file: &str) -> Option<u32> {
-    let number = file.strip_suffix(".segment")?.parse().ok()?;
-    (name(number) == file).then_some(number)
+    file_number(file).filter(|number| *number < FIRST_VOLUME)
 }
 
 /// The numbers of the segments that exist, in order.
@@ -74,6 +86,12 @@ pub struct Head {
     pub previous: Option<BlockEnd>,
 }
 
+impl Head {
+    pub fn start(&self) -> Point {
+        self.previous.map_or(Point::default(), |previous| previous.point())
+    }
+}
+
 /// A segment's blocks, each with its offset.
 pub type Index = Vec<(BlockEnd, u64)>;
 
@@ -81,8 +99,21 @@ pub type Index = Vec<(BlockEnd, u64)>;
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct LedgerState {
     pub frontier: Frontier<Place>,
-    /// Every block that closed a configuration.
+    /// Every block that closed a configuration, since the last jump.
     pub closings: Vec<Place>,
+}
+
+impl LedgerState {
+    pub fn jump(&mut self, landing: BlockEnd) {
+        self.frontier.pass(landing);
+        self.closings.clear();
+    }
+
+    /// Each closing block with the configuration that it closes.
+    pub fn numbered_closings(&self) -> Vec<(u64, Place)> {
+        let first = self.frontier.configuration().saturating_sub(self.closings.len() as u64);
+        (first..).zip(self.closings.iter().copied()).collect()
+    }
 }
 
 /// The first three records of a segment.

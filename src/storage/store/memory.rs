@@ -8,8 +8,8 @@ use super::query::{Reaches, Source, answer, encoded_bytes};
 use crate::storage::error::Fault;
 use crate::storage::format::{BlockEnd, Frontier};
 use crate::types::store::{Request, Response};
-use crate::types::wire::Gap;
-use crate::types::{Block, Epoch, Hash, Position, Seal, SignedConfiguration};
+use crate::types::wire::{Gap, Locator};
+use crate::types::{Block, Checkpoint, Epoch, Hash, Position, Seal, SignedConfiguration};
 
 const KEPT_BODY_BYTES: usize = 32 << 20;
 const KEPT_BLOCK_BYTES: usize = 16 << 20;
@@ -62,9 +62,15 @@ struct Retained {
     /// The first epoch and transaction that can still be read.
     readable: (Epoch, Position),
     configurations: Recent<SignedConfiguration>,
+    /// Of the last jump's checkpoint.
+    proof: Option<Block>,
 }
 
 impl MemoryStore {
+    pub fn horizon(&self) -> Position {
+        self.kept.horizon()
+    }
+
     /// Carries out one request. A `Sync` is answered at once, and keeps nothing.
     pub fn apply(&mut self, request: Request) -> Result<Option<Response>, Fault> {
         let frontier = &mut self.kept.frontier;
@@ -84,7 +90,12 @@ impl MemoryStore {
                 frontier.check_next(&block)?;
                 self.tail = Some(block);
             }
+            Request::Jump { checkpoint, .. } => {
+                self.kept.jump(*checkpoint);
+                self.tail = None;
+            }
             Request::Checkpoint(_)
+            | Request::History { .. }
             | Request::Level(_)
             | Request::Owners(_)
             | Request::Accounts(_) => {}
@@ -120,6 +131,18 @@ impl Retained {
         }
     }
 
+    fn jump(&mut self, Checkpoint { configurations, proof }: Checkpoint) {
+        let landing = BlockEnd::of(&proof);
+        self.frontier.pass(landing);
+        for signed in configurations {
+            let bytes = encoded_bytes(&signed);
+            self.configurations.push(signed, bytes, KEPT_CONFIGURATION_BYTES);
+        }
+        (self.blocks, self.filled, self.bodies) = Default::default();
+        self.readable = (landing.end.next, landing.end.length);
+        (self.last_forgotten, self.proof) = (Some(landing), Some(proof));
+    }
+
     fn forgotten(&self) -> Gap {
         Gap::Forgotten { kept_from: self.readable.1 }
     }
@@ -137,6 +160,14 @@ impl Source for Retained {
         let blocks = &self.blocks.items;
         let first = blocks.get(blocks.partition_point(|(block, _)| !reaches(&BlockEnd::of(block))));
         first.map(|(block, _)| block.clone()).ok_or(Gap::Unknown)
+    }
+
+    fn spared(&mut self, from: Locator) -> Option<Block> {
+        self.proof.clone().filter(|_| from == Locator::Last)
+    }
+
+    fn horizon(&self) -> Position {
+        self.readable.1
     }
 
     fn body(&mut self, epoch: Epoch, hash: Hash) -> Result<Bytes, Gap> {

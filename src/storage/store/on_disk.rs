@@ -6,8 +6,12 @@ use super::reader::{Cache, SegmentReader};
 use super::recovery::{self, ACCOUNTS, ACCOUNTS_MAGIC, OWNERS, OWNERS_MAGIC};
 use crate::storage::disk::Disk;
 use crate::storage::error::{Fault, if_intact};
+use crate::storage::format::closings::Closings;
+use crate::storage::format::extent::Extent;
 use crate::storage::format::hard_state::WATERMARK;
-use crate::storage::format::segment::{self, BLOCK, BODY, Body, HARD_STATE, Place, Prologue};
+use crate::storage::format::segment::{
+    self, BLOCK, BODY, Body, FIRST_VOLUME, HARD_STATE, Place, Prologue,
+};
 use crate::storage::format::{
     DiskIdentity, FileId, HardStateLog, HardStateRecord, RecordFiles, Violation, Watermark,
     identity,
@@ -24,21 +28,27 @@ const BODY_BYTES_PER_INLINE_BYTE: usize = 32;
 /// Whenever a crash comes, the next `open` finds the hard state of the last answered `Sync` or of a
 /// later one, together with everything that was written before that `Sync`.
 pub struct Store<D> {
-    files: RecordFiles<D>,
+    pub(super) files: RecordFiles<D>,
     log: HardStateLog,
-    active: ActiveSegment,
+    pub(super) active: ActiveSegment,
+    pub(super) extent: Extent,
+    pub(super) closings: Closings,
     /// Every one after the first, for readers.
-    configurations: Vec<SignedConfiguration>,
+    pub(super) configurations: Vec<SignedConfiguration>,
     /// The latest hard state, which is durable, and how much of the active segment is.
     hard_state: HardStateRecord,
-    transient: Transient,
+    pub(super) transient: Transient,
 }
 
 /// What a restart need not recover.
 #[derive(Default)]
-struct Transient {
-    tail: Option<Block>,
-    cache: Cache,
+pub(super) struct Transient {
+    pub tail: Option<Block>,
+    pub cache: Cache,
+    /// The size of the segments before the active one, once it has been asked for.
+    pub full_bytes: Option<u64>,
+    pub pruned: Vec<u32>,
+    pub has_told_holes: bool,
     /// How many bytes of inline hard state the bodies so far have earned.
     inline_budget: usize,
     /// The latest hard state is only in the active segment, and not in the log.
@@ -65,9 +75,13 @@ impl<D: Disk> Store<D> {
     }
 
     fn recover(mut files: RecordFiles<D>) -> Result<(Store<D>, Recovered), Fault> {
-        let (log, hard_state, active, recovered) = recovery::recover(&mut files)?;
+        let extent = Extent::load(&mut files)?;
+        let (closings, filed) = Closings::open(&mut files, extent.closings_bytes)?;
+        let (log, hard_state, active, recovered) = recovery::recover(&mut files, &extent, filed)?;
         let (configurations, transient) = (recovered.configurations.clone(), Transient::default());
-        let mut store = Store { files, log, active, configurations, hard_state, transient };
+        let mut store =
+            Store { files, log, active, extent, closings, configurations, hard_state, transient };
+        store.tidy()?;
         store.log_hard_state()?;
         Ok((store, recovered))
     }
@@ -111,11 +125,18 @@ impl<D: Disk> Store<D> {
 
     /// Carries out one request. After a fault the store takes no more: open it again.
     pub fn apply(&mut self, request: Request) -> Result<Option<Response>, Fault> {
+        self.unless_failed(|store| store.carry_out(request))
+    }
+
+    pub(super) fn unless_failed<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
         // A sync that is tried again can succeed although the data is gone.
         if self.transient.failed {
             return Err(Violation("the store is used after a fault").into());
         }
-        self.carry_out(request).inspect_err(|_| self.transient.failed = true)
+        work(self).inspect_err(|_| self.transient.failed = true)
     }
 
     fn carry_out(&mut self, request: Request) -> Result<Option<Response>, Fault> {
@@ -131,6 +152,8 @@ impl<D: Disk> Store<D> {
                 self.transient.tail = Some(block);
             }
             Request::Checkpoint(state) => self.roll(state)?,
+            Request::Jump { checkpoint, state } => self.jump(*checkpoint, state)?,
+            Request::History { span, blocks } => self.fill(span, &blocks)?,
             Request::Owners(owners) => self.files.save(OWNERS, OWNERS_MAGIC, &owners)?,
             Request::Accounts(accounts) => self.files.save(ACCOUNTS, ACCOUNTS_MAGIC, &accounts)?,
             Request::Level(level) => identity::mark(&mut self.files, level)?,
@@ -139,14 +162,24 @@ impl<D: Disk> Store<D> {
                 return Ok(Some(Response::Synced { ticket }));
             }
             Request::Read { reader, query } => {
-                let Transient { cache, tail, .. } = &mut self.transient;
-                let mut segments =
-                    SegmentReader::new(&mut self.files, &self.active, &self.configurations, cache);
-                let answers = answer(&mut segments, tail.as_ref(), query);
+                let tail = self.transient.tail.clone();
+                let answers = answer(&mut self.reader(), tail.as_ref(), query);
                 return Ok(Some(Response::Read { reader, answers }));
             }
         }
         Ok(None)
+    }
+
+    pub(super) fn reader(&mut self) -> SegmentReader<'_, D> {
+        let Store { files, active, extent, closings, configurations, transient, .. } = self;
+        files.bytes_read = 0;
+        let cache = &mut transient.cache;
+        SegmentReader { files, active, extent, closings, configurations, cache }
+    }
+
+    pub(super) fn next_segment(&self) -> Result<u32, Violation> {
+        let next = self.active.end.segment + 1;
+        (next < FIRST_VOLUME).then_some(next).ok_or(Violation("too many segments"))
     }
 
     fn add_body(&mut self, body: &Body, hash: Hash) -> Result<(), Fault> {
@@ -227,9 +260,10 @@ impl<D: Disk> Store<D> {
 
     /// Starts the next segment. Recovery will read only that one, so an inline hard state must
     /// first be copied to the log.
-    fn roll(&mut self, checkpoint: Vec<u8>) -> Result<(), Fault> {
+    pub(super) fn roll(&mut self, checkpoint: Vec<u8>) -> Result<(), Fault> {
         if self.transient.is_inline { self.log_hard_state() } else { self.sync_segment() }?;
-        let next = self.active.end.segment.checked_add(1).ok_or(Violation("too many segments"))?;
+        let next = self.next_segment()?;
+        self.transient.full_bytes = self.transient.full_bytes.map(|it| it + self.active.end.offset);
         let prologue = Prologue {
             head: self.active.head_of_next(),
             index: std::mem::take(&mut self.active.index),

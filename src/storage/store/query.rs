@@ -7,7 +7,7 @@ use crate::storage::format::BlockEnd;
 use crate::types::wire::{
     ANSWER_BUDGET_BYTES, Answer, Gap, Locator, MAX_BLOCKS_PER_ANSWER, MAX_BODIES_PER_QUERY, Query,
 };
-use crate::types::{Block, Epoch, Hash, SignedConfiguration};
+use crate::types::{Block, Epoch, Hash, Position, SignedConfiguration};
 
 /// A test of blocks that, once it holds for one, holds for all later ones.
 pub type Reaches<'a> = &'a dyn Fn(&BlockEnd) -> bool;
@@ -17,6 +17,10 @@ pub trait Source {
     fn last(&self) -> Option<BlockEnd>;
     /// The first block that `reaches`, which the last one does.
     fn block(&mut self, reaches: Reaches) -> Result<Block, Gap>;
+    /// A block that is kept although its place in the ledger is not: a closing, or a checkpoint's.
+    fn spared(&mut self, from: Locator) -> Option<Block>;
+    /// Where the unbroken ledger begins that leads to the tip.
+    fn horizon(&self) -> Position;
     /// A committed or pending body.
     fn body(&mut self, epoch: Epoch, hash: Hash) -> Result<Bytes, Gap>;
     /// Those numbered `from` and up, where `from` is at least 1.
@@ -26,6 +30,10 @@ pub trait Source {
 /// `tail` holds the committed empty epochs after the last stored block.
 pub fn answer(source: &mut impl Source, tail: Option<&Block>, query: Query) -> Vec<Answer> {
     let single = match query {
+        Query::Bodies(wanted) if wanted == [Query::HORIZON_KEY] => match source.horizon() {
+            Position(0) => Err(Gap::Unknown),
+            kept_from => Err(Gap::Forgotten { kept_from }),
+        },
         Query::Bodies(wanted) => return bodies(source, &wanted),
         Query::Blocks { from, .. } => blocks(source, tail, from),
         Query::Configurations { from } => configurations(source, from),
@@ -59,12 +67,12 @@ fn blocks(source: &mut impl Source, tail: Option<&Block>, from: Locator) -> Resu
     let more = loop {
         let previous = blocks.last().map(BlockEnd::of);
         let reaches = |block_end: &BlockEnd| match (&previous, from) {
-            (Some(previous), _) => rank(block_end) > rank(previous),
+            (Some(previous), _) => block_end.point() > previous.point(),
             (None, Locator::Epoch { configuration, epoch }) => {
                 rank(block_end) > (configuration, false, epoch)
             }
             (None, Locator::Position(position)) => block_end.end.length > position,
-            (None, Locator::Last) => Some(*block_end) == newest,
+            (None, Locator::Last) => Some(block_end.point()) >= newest.map(|it| it.point()),
         };
         if !newest.as_ref().is_some_and(reaches) {
             break false;
@@ -76,6 +84,12 @@ fn blocks(source: &mut impl Source, tail: Option<&Block>, from: Locator) -> Resu
             Some(tail) if !source.last().as_ref().is_some_and(reaches) => Ok(tail.clone()),
             _ => source.block(&reaches),
         };
+        if matches!(block, Err(Gap::Forgotten { .. }))
+            && blocks.is_empty()
+            && let Some(spared) = source.spared(from)
+        {
+            return Ok(Answer::Blocks { from, blocks: vec![spared], more: false });
+        }
         match block {
             Ok(block) if budget.admits(&block) => blocks.push(block),
             Err(gap) if blocks.is_empty() => return Err(gap),

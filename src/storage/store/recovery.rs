@@ -1,10 +1,12 @@
 //! Opening a store after a stop or a crash, in a time that does not grow with the ledger.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use super::active::{ActiveSegment, Replayed};
 use crate::storage::disk::Disk;
 use crate::storage::error::{Fault, if_intact};
+use crate::storage::format::extent::{self, Extent};
 use crate::storage::format::hard_state::{LOST, WATERMARK, load_slots};
 use crate::storage::format::segment::{self, Place};
 use crate::storage::format::{
@@ -26,8 +28,12 @@ pub fn check_no_repair(files: &mut RecordFiles<impl Disk>) -> Result<(), Fault> 
 }
 
 /// Finds the ledger's end and the newest hard state, drops a torn tail, and syncs the rest.
+///
+/// `filed` are the configurations in the `closings` file.
 pub fn recover(
     files: &mut RecordFiles<impl Disk>,
+    extent: &Extent,
+    mut filed: BTreeMap<u64, SignedConfiguration>,
 ) -> Result<(HardStateLog, HardStateRecord, ActiveSegment, Recovered), Fault> {
     // A crash can tear the watermark's file, but it cannot remove it.
     files.length(WATERMARK)?;
@@ -38,7 +44,7 @@ pub fn recover(
         return Err(LOST);
     }
     let watermark = saved.unwrap_or_default().max(hard_state.watermark);
-    let last = last_segment(files, watermark)?;
+    let last = last_segment(files, extent.first_segment, watermark)?;
     let (prologue, end) = segment::read_prologue(files, last)?;
     let mut active = ActiveSegment::new(prologue.ledger, end);
     let mut recovered = Recovered { checkpoint: prologue.checkpoint, ..Recovered::default() };
@@ -65,8 +71,14 @@ pub fn recover(
 
     let pending = active.ledger.frontier.pending().map(|at| batch_at(files, *at));
     recovered.pending = pending.collect::<Result<_, _>>()?;
-    let closings = active.ledger.closings.iter().map(|at| configuration_at(files, *at));
-    recovered.configurations = closings.collect::<Result<_, _>>()?;
+    for (closed, at) in active.ledger.numbered_closings() {
+        if let Entry::Vacant(entry) = filed.entry(closed + 1) {
+            entry.insert(configuration_at(files, at)?);
+        }
+    }
+    let chain = (1..=active.ledger.frontier.configuration()).map(|number| filed.remove(&number));
+    let missing = || Fault::Missing(extent::FILE.to_owned());
+    recovered.configurations = chain.collect::<Option<_>>().ok_or_else(missing)?;
     recovered.tip = active.ledger.frontier.last.map(|last| last.end);
     recovered.hard_state.clone_from(&hard_state.state);
     // Without it, as after a lost disk, a session goes to the first key that resumes it.
@@ -89,17 +101,20 @@ pub fn recover(
     Ok((log, hard_state, active, recovered))
 }
 
-/// Checks that no segment is missing.
+/// Checks that no segment is missing from `first` on.
 pub fn last_segment(
     files: &mut RecordFiles<impl Disk>,
+    first: u32,
     watermark: Watermark,
 ) -> Result<u32, Fault> {
-    let numbers = segment::list(files)?;
-    let unbroken = (0..).zip(&numbers).take_while(|(due, found)| due == *found).count();
-    if unbroken < numbers.len() || unbroken <= watermark.segment as usize {
-        return Err(Fault::Missing(segment::name(unbroken as u32)));
+    let mut numbers = segment::list(files)?;
+    numbers.retain(|number| *number >= first);
+    let unbroken = (first..).zip(&numbers).take_while(|(due, found)| due == *found).count();
+    let next = first + unbroken as u32;
+    if unbroken < numbers.len() || next <= watermark.segment.max(first) {
+        return Err(Fault::Missing(segment::name(next)));
     }
-    Ok(unbroken as u32 - 1)
+    Ok(next - 1)
 }
 
 /// Synced bytes may be missing only from a final block, which peers can supply again.

@@ -13,6 +13,8 @@ use super::scrub::{Scrub, Visitor};
 use super::torn::is_torn;
 use crate::storage::disk::Disk;
 use crate::storage::error::{Fault, if_intact};
+use crate::storage::format::closings;
+use crate::storage::format::extent::{self, Extent};
 use crate::storage::format::hard_state::{LOST, load_slots};
 use crate::storage::format::segment::{self, Body, Place, Prologue, Record};
 use crate::storage::format::{BlockEnd, Frontier, HardStateRecord, Magic, RecordFiles, Watermark};
@@ -52,9 +54,17 @@ pub fn repair(disk: impl Disk, visit: Visitor) -> Result<Option<(Fault, Repaired
         (Ok(_), Err(fault)) => (fault, scrub.segment + 1),
         (Ok(_), Ok(())) => return Ok(None),
     };
+    let intact_segments = if can_start(&mut scrub, intact_segments)? { intact_segments } else { 0 };
     let journal = rescue(&mut scrub, intact_segments)?;
     scrub.files.save(JOURNAL, MAGIC, &journal)?;
     Ok(Some((damage, rebuild(scrub.files, journal)?)))
+}
+
+/// Whether a start would find all that it reads, with only the segments before `end`. In a pruned
+/// directory the first of them have blocks whose bodies are gone.
+fn can_start(scrub: &mut Scrub<impl Disk>, end: u32) -> Result<bool, Fault> {
+    let Extent { first_segment, floor, .. } = scrub.extent;
+    Ok(end > first_segment && segment::read_head(&mut scrub.files, end - 1)?.start() >= floor)
 }
 
 fn rescue(scrub: &mut Scrub<impl Disk>, intact_segments: u32) -> Result<Journal, Fault> {
@@ -134,7 +144,16 @@ fn salvage(
 
 fn rebuild<D: Disk>(mut files: RecordFiles<D>, journal: Journal) -> Result<Repaired, Fault> {
     let Journal { intact_segments, mut hard_state, bodies } = journal;
-    let set_aside = set_aside(&mut files, intact_segments)?;
+    let is_spoiled = |name: &String| match segment::number(name) {
+        Some(number) => number >= intact_segments,
+        None => {
+            let is_of_extent = [extent::FILE, closings::FILE].contains(&name.as_str());
+            intact_segments == 0 && (is_of_extent || segment::file_number(name).is_some())
+        }
+    };
+    let mut spoiled: Vec<_> = files.list()?.into_iter().filter(is_spoiled).collect();
+    spoiled.sort_unstable();
+    let set_aside = set_aside(&mut files, spoiled)?;
     if intact_segments == 0 {
         segment::create(&mut files, 0, &Prologue::default())?;
     }
@@ -146,10 +165,13 @@ fn rebuild<D: Disk>(mut files: RecordFiles<D>, journal: Journal) -> Result<Repai
     Ok(Repaired { set_aside, length, pending_bodies: bodies.len() })
 }
 
-fn set_aside(files: &mut RecordFiles<impl Disk>, first: u32) -> Result<Vec<String>, Fault> {
+/// Returns the new names of those that exist.
+pub fn set_aside(
+    files: &mut RecordFiles<impl Disk>,
+    spoiled: Vec<String>,
+) -> Result<Vec<String>, Fault> {
     let (taken, mut renamed) = (files.list()?, Vec::new());
-    for segment in segment::list(files)?.into_iter().filter(|segment| *segment >= first) {
-        let name = segment::name(segment);
+    for name in spoiled.into_iter().filter(|name| taken.contains(name)) {
         let mut names = (1..=taken.len()).map(|attempt| format!("{name}.set-aside-{attempt}"));
         let free = names.find(|name| !taken.contains(name)).unwrap_or_default();
         files.rename(&name, &free)?;

@@ -3,6 +3,7 @@ mod damage;
 mod directories;
 mod levels;
 mod reading;
+mod retention;
 mod watermarks;
 mod writing;
 

@@ -1,12 +1,13 @@
 //! The event loop's handle on a replica's storage, which never makes it wait for the disk.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError, bounded, unbounded};
 use tracing::Span;
 
+use super::pruner::{Pruner, Retention};
 use super::stall::{self, Stalls};
 use super::worker::{Statistics, Worker};
 use crate::storage::directory::data_directory::DataDirectory;
@@ -32,7 +33,7 @@ pub struct Storage {
 /// The queues need no bound of their own: the protocol bounds what it has in flight.
 enum Backend {
     Memory { store: Box<MemoryStore>, outbox: Sender<Result<Response, Fault>> },
-    Thread { requests: Sender<Request>, _thread: Joined },
+    Thread { requests: Sender<Request>, _thread: Joined, _pruner: Joined },
 }
 
 /// What the thread logs keeps the node's name.
@@ -65,7 +66,18 @@ impl Storage {
         directory: DataDirectory,
         wake: impl Fn() + Send + 'static,
     ) -> Result<(Storage, Recovered), Error> {
+        Storage::retaining(directory, Retention::default(), None, wake)
+    }
+
+    /// Like `durable`, and prunes the ledger. What it prunes goes to `archive`, if there is one.
+    pub fn retaining(
+        directory: DataDirectory,
+        retention: Retention,
+        archive: Option<&Path>,
+        wake: impl Fn() + Send + 'static,
+    ) -> Result<(Storage, Recovered), Error> {
         let (store, recovered) = directory.store()?;
+        let pruner = Pruner::new(directory.path(), archive, store.first_segment())?;
         let ((requests, inbox), (outbox, results)) = (unbounded(), unbounded());
         let statistics = Arc::default();
         let worker = Worker::new(store, Arc::clone(&statistics), move |result| {
@@ -81,8 +93,11 @@ impl Storage {
             }
         };
         let _monitor = Periodic::spawn(stall::PERIOD, log).map_err(within)?;
+        let (sender, pruned) = unbounded();
+        let _pruner = spawn("pruner", move || pruner.run(&pruned)).map_err(within)?;
+        let worker = worker.pruning(retention, sender);
         let _thread = spawn("storage", move || worker.run(&inbox)).map_err(within)?;
-        let backend = Backend::Thread { requests, _thread };
+        let backend = Backend::Thread { requests, _thread, _pruner };
         Ok((Storage { backend, _monitor, results, statistics, directory }, recovered))
     }
 
@@ -142,6 +157,10 @@ impl Storage {
     }
 
     pub fn statistics(&self) -> Statistics {
-        *unpoisoned(self.statistics.lock())
+        let statistics = *unpoisoned(self.statistics.lock());
+        match &self.backend {
+            Backend::Memory { store, .. } => Statistics { horizon: store.horizon(), ..statistics },
+            Backend::Thread { .. } => statistics,
+        }
     }
 }

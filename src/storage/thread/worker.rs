@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
+use super::pruner::Retention;
 use super::stall::Stalls;
 use crate::storage::directory::real_disk::CUT_SHORT;
 use crate::storage::directory::watch::{self, DirectoryWatch};
@@ -14,12 +15,15 @@ use crate::storage::error::Fault;
 use crate::storage::format::Watermark;
 use crate::storage::store::on_disk::Store;
 use crate::sync::unpoisoned;
+use crate::types::Position;
 use crate::types::store::{Request, Response};
 
 /// What the storage thread has done, up to its last sync.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Statistics {
     pub written_bytes: u64,
+    /// The first position from which the whole ledger is held.
+    pub horizon: Position,
     pub syncs: u64,
     pub sync_time: Duration,
     /// How many syncs took at most each of `BOUNDS`.
@@ -57,6 +61,9 @@ pub struct Worker<D, R> {
     reads: VecDeque<Request>,
     watch: Option<DirectoryWatch>,
     stalls: Stalls,
+    retention: Retention,
+    /// Takes the numbers of the files that have been pruned.
+    pruner: Option<Sender<u32>>,
     next_review: Instant,
     /// As of the last sync that was reported.
     synced: Watermark,
@@ -72,6 +79,8 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
             reads: VecDeque::new(),
             watch: None,
             stalls: Stalls::default(),
+            retention: Retention::default(),
+            pruner: None,
             next_review: Instant::now() + watch::PERIOD,
         }
     }
@@ -79,6 +88,10 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
     /// For real files, which can be taken away and can be slow.
     pub fn watched(self, watch: DirectoryWatch, stalls: Stalls) -> Worker<D, R> {
         Worker { watch: Some(watch), stalls, ..self }
+    }
+
+    pub fn pruning(self, retention: Retention, pruner: Sender<u32>) -> Worker<D, R> {
+        Worker { retention, pruner: Some(pruner), ..self }
     }
 
     /// Works until the requests' sender is gone, or up to the first fault.
@@ -92,9 +105,11 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
     }
 
     fn serve(&mut self, requests: &Receiver<Request>) -> Result<(), Fault> {
+        self.prune()?;
         loop {
             if Instant::now() >= self.next_review {
                 self.timed("read", Worker::review)?;
+                self.prune()?;
                 self.next_review = Instant::now() + watch::PERIOD;
             }
             let mut group = Vec::new();
@@ -131,7 +146,10 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
         let operation = match request {
             Request::Sync { .. } => "sync",
             Request::Read { .. } => "read",
-            Request::Checkpoint(_) | Request::Level(_) => {
+            Request::Checkpoint(_)
+            | Request::Jump { .. }
+            | Request::History { .. }
+            | Request::Level(_) => {
                 // They open files by name, which must not be those of a directory that is not ours.
                 self.check()?;
                 "sync"
@@ -142,9 +160,10 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
             | Request::Owners(_)
             | Request::Accounts(_) => "write",
         };
+        let adds_file = operation == "sync" && !matches!(request, Request::Sync { .. });
         let started = Instant::now();
         let Some(response) = self.timed(operation, |worker| worker.store.apply(request))? else {
-            return Ok(());
+            return if adds_file { self.prune() } else { Ok(()) };
         };
         if matches!(response, Response::Synced { .. }) {
             // After the sync, so that what is reported as durable can also be found again.
@@ -154,6 +173,23 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
             statistics.record(started.elapsed(), self.store.bytes_written());
         }
         (self.respond)(Ok(response));
+        Ok(())
+    }
+
+    /// Applies the retention, and passes on all that follows from a change of the extent.
+    fn prune(&mut self) -> Result<(), Fault> {
+        let (Some(pruner), Some(watch)) = (self.pruner.clone(), &self.watch) else { return Ok(()) };
+        let (directory, retention) = (watch.path().to_owned(), self.retention);
+        if retention.is_bounded() {
+            let is_old = |name: &str| retention.has_expired(&directory.join(name));
+            self.timed("sync", |worker| worker.store.prune(retention.bytes, is_old))?;
+        }
+        self.watch.iter_mut().for_each(|watch| watch.forget_before(self.store.first_segment()));
+        self.store.take_pruned().into_iter().for_each(|number| _ = pruner.send(number));
+        unpoisoned(self.statistics.lock()).horizon = self.store.horizon().position;
+        if let Some(holes) = self.store.poll_holes() {
+            (self.respond)(Ok(holes));
+        }
         Ok(())
     }
 

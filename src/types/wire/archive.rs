@@ -35,6 +35,17 @@ pub enum Query {
     Configurations { from: u64 },
 }
 
+impl Query {
+    /// The key of a body that no ledger reaches.
+    pub const HORIZON_KEY: (Epoch, Hash) = (Epoch(u64::MAX), Hash([0; 32]));
+
+    /// Gets `Forgotten` with the replica's horizon, or `Unknown` if it holds the whole ledger, which
+    /// is also what release 0.1 answers.
+    pub fn horizon() -> Query {
+        Query::Bodies(vec![Query::HORIZON_KEY])
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Answer {
     /// Consecutive blocks, across configurations; none if the ledger has not got that far.
@@ -60,7 +71,8 @@ pub enum Answer {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Gap {
-    /// A replica in memory mode keeps only its ledger's tail, which starts here.
+    /// The replica has pruned that part, has jumped over it, or runs in memory mode. This is its
+    /// horizon: it holds the ledger from here to the tip.
     Forgotten {
         kept_from: Position,
     },

@@ -25,7 +25,7 @@ use signed::SignedLog;
 use super::setup::Setup;
 use crate::types::store::Request;
 use crate::types::wire::{self, Message, Oversight, RecoveryStep, Sequencing};
-use crate::types::{Attestation, NewConfiguration, PlayerId, Seal, Time};
+use crate::types::{Attestation, Batch, NewConfiguration, PlayerId, Seal, Time};
 
 /// Remembers all that was ever committed or signed in a run. No crash makes it forget, so it holds a
 /// restarted node to what that node did before.
@@ -58,6 +58,18 @@ impl Checker {
                     self.successor(now, successor)?;
                 }
                 self.history.commit(player, block)?;
+            }
+            // A checkpoint is a block of no epochs, which must start on the committed chain.
+            Request::Jump { checkpoint, .. } => self.history.commit(player, &checkpoint.proof)?,
+            Request::History { blocks, .. } => {
+                for (block, batches) in blocks {
+                    let digests = block.bodies().map(|(.., digest)| digest);
+                    Rule::ValidBlocks
+                        .demands(digests.eq(batches.iter().map(Batch::digest)), || {
+                            format!("p{player} fetched history with the wrong bodies")
+                        })?;
+                    self.history.commit(player, block)?;
+                }
             }
             _ => {}
         }

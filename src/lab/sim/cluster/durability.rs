@@ -1,15 +1,18 @@
 //! Holds each correct node to what is on its disk, and to the reasons for which it may halt.
 
 use super::process::Process;
+use super::stats::Stats;
 use super::view::View;
 use crate::auditor::Auditor;
 use crate::lab::ram_disk::RamDisk;
 use crate::lab::sim::checker::durability::{ReplicaDisk, check_auditor};
 use crate::lab::sim::checker::{CheckResult, Rule};
 use crate::lab::sim::world::Host;
+use crate::proof::LedgerCheck;
+use crate::storage::scrub::Scrub;
 use crate::types::store::Recovered;
 use crate::types::wire::Message;
-use crate::types::{AuditorId, Block, Committee, Halt, PlayerId};
+use crate::types::{AuditorId, Block, Committee, Halt, PlayerId, Point};
 
 /// The node on `host` has just sent `message`.
 pub fn check_sent(view: View, host: Host, message: &Message) -> CheckResult {
@@ -79,6 +82,25 @@ pub fn restart_replica_copy(view: View, host: Host, disk: RamDisk) -> CheckResul
     }
     let kept = original.durable.check_kept_by(&copy.hard_state());
     kept.or_else(|what| copy_failed(view, host, &format!("has forgotten {what}")))
+}
+
+/// Every correct replica that has pruned or jumped must verify, from its horizon to its tip.
+pub fn check_ledgers(view: View, stats: &Stats) -> CheckResult {
+    for host in view.hosts.all() {
+        let Some(Process::Replica(process)) = correct_process(view, host) else { continue };
+        let horizon = process.store.horizon();
+        let is_plain = horizon == Point::default() && !stats.jumped.contains(&host);
+        let Some(disk) = (!is_plain).then(|| view.hosts.back_up(host)).flatten() else { continue };
+        let (name, mut check) = (view.hosts.name(host), LedgerCheck::new(view.hosts.genesis()));
+        let scrubbed =
+            Scrub::open(disk).and_then(|mut it| it.check_segments(&mut |item, _| check.take(item)));
+        scrubbed.map_err(|why| Rule::ValidBlocks.broken(format_args!("{name}'s ledger: {why}")))?;
+        let held = check.finish().positions;
+        Rule::ValidBlocks.demands(held.start <= horizon.position, || {
+            format!("{name} claims its ledger from {horizon:?}, and holds {held:?}")
+        })?;
+    }
+    Ok(())
 }
 
 fn copy_failed(view: View, host: Host, why: &str) -> CheckResult {

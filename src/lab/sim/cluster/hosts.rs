@@ -187,8 +187,12 @@ impl Hosts {
         let (store, recovered) = Store::open(disk).map_err(cannot_start)?;
         let durable = ReplicaDisk::recovered(&recovered);
         let identity = Identity { name: format!("p{id}"), key: key.clone(), incarnation };
-        let replica = Replica::new(self.genesis.clone(), identity, setup.tuning, recovered)
+        let mut replica = Replica::new(self.genesis.clone(), identity, setup.tuning, recovered)
             .map_err(|why| cannot_start(format_args!("p{id} cannot start: {why}")))?;
+        setup.segment_blocks.into_iter().for_each(|blocks| replica.set_segment_blocks(blocks));
+        if setup.retention.contains_key(&id) {
+            replica.note_bounded();
+        }
         Ok((replica, store, durable))
     }
 
@@ -203,8 +207,14 @@ impl Hosts {
                     _ => None,
                 };
                 let replica = WrappedReplica::new(replica, key, kind).map_err(cannot_start)?;
-                let process =
-                    ReplicaProcess::new(*id, replica, store, durable, setup, self.rng.fork());
+                let process = ReplicaProcess::new(
+                    *id,
+                    replica,
+                    (store, disk.clone()),
+                    durable,
+                    setup,
+                    self.rng.fork(),
+                );
                 Process::Replica(Box::new(process))
             }
             HostKind::Auditor { id, saved, accounts, has_rejoined } => {

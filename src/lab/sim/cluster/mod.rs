@@ -149,6 +149,7 @@ impl Cluster {
             if self.unfinished().is_none() {
                 let length = *length.get_or_insert(self.checker.history.tip().length);
                 if progress::laggard(self.view(), &self.stats, length).is_none() {
+                    durability::check_ledgers(self.view(), &self.stats)?;
                     return Ok(Settlement::Settled);
                 }
             }

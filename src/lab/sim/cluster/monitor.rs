@@ -136,7 +136,7 @@ impl Monitor<'_> {
                 let Some(ending) = client.appender().ending() else { return Ok(()) };
                 self.view().note(format_args!("{} ends: {ending:?}", self.hosts.name(host)));
                 self.world.crash(host);
-                progress::check_session_end(self.view(), host, ending)
+                progress::check_session_end(self.view(), self.stats, host, ending)
             }
             _ => Ok(()),
         }
@@ -150,8 +150,13 @@ impl Monitor<'_> {
                 trace::request(request)
             ));
         }
-        if let Request::Block(block) = request {
-            self.stats.lengths.insert(host, block.end().length);
+        match request {
+            Request::Block(block) => drop(self.stats.lengths.insert(host, block.end().length)),
+            Request::Jump { checkpoint, .. } => {
+                self.stats.lengths.insert(host, checkpoint.proof.end().length);
+                self.stats.jumped.push(host);
+            }
+            _ => {}
         }
         self.stats.writes += u64::from(!matches!(request, Request::Read { .. } | Request::Tail(_)));
         self.checker.stored(self.world.now(), player, request)?;

@@ -7,7 +7,7 @@ use crate::client::appender;
 use crate::lab::sim::checker::{CheckResult, Rule};
 use crate::lab::sim::setup::{FIRST_DISK, player_key};
 use crate::lab::sim::world::Host;
-use crate::types::{FULL_PACE, PlayerId, Position, Standing};
+use crate::types::{FULL_PACE, PlayerId, Point, Position, Standing};
 
 /// How a run ended that broke no rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,14 +19,20 @@ pub enum Settlement {
 }
 
 /// The session of the client on `host` has ended. That may happen only if its replica has lost its
-/// disk or key, or is not on the ledger.
-pub fn check_session_end(view: View, host: Host, ending: appender::Ending) -> CheckResult {
+/// disk or key, is not on the ledger, or has had to jump over batches that its peers have pruned.
+pub fn check_session_end(
+    view: View,
+    stats: &Stats,
+    host: Host,
+    ending: appender::Ending,
+) -> CheckResult {
     let replica = view.hosts.all().find(|replica| view.hosts.client_of(*replica) == Some(host));
     let Some(replica) = replica else { return Ok(()) };
     let excused = view.hosts.player_on(replica).is_none_or(|player| {
         let listed = view.history.newest().player(player);
         !view.setup.is_correct(player)
             || player.0 >= view.setup.n
+            || (!view.setup.retention.is_empty() && stats.jumped.contains(&replica))
             || view.hosts.incarnation(replica) != Some(FIRST_DISK)
             || listed.is_none_or(|listed| {
                 listed.standing.is_gone() || listed.key != player_key(player).public()
@@ -73,10 +79,17 @@ pub fn unrestored(view: View) -> Option<String> {
     })
 }
 
-/// A correct replica that has fewer than `length` transactions, if there is one.
+/// A correct replica that has fewer than `length` transactions, or lacks history although nobody
+/// prunes, if there is one.
 pub fn laggard(view: View, stats: &Stats, length: Position) -> Option<String> {
     correct_players(view).find_map(|(host, id, _)| {
         let has = stats.lengths.get(&host).copied().unwrap_or_default();
+        if let Some(Process::Replica(process)) = view.world.node(host)
+            && view.setup.retention.is_empty()
+            && process.store.horizon() > Point::default()
+        {
+            return Some(format!("p{id} has not fetched its history"));
+        }
         (has < length).then(|| format!("p{id} has {has} of {length} transactions"))
     })
 }

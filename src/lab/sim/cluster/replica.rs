@@ -10,7 +10,7 @@ use crate::lab::ram_disk::RamDisk;
 use crate::lab::sim::checker::durability::ReplicaDisk;
 use crate::lab::sim::setup::Setup;
 use crate::runtime::ServerNode;
-use crate::storage::{Fault, Store};
+use crate::storage::{Disk, Fault, Store, segment_name};
 use crate::types::store::{Request, Response};
 use crate::types::{Event, Network, Node, PlayerId, Time};
 
@@ -18,9 +18,15 @@ use crate::types::{Event, Network, Node, PlayerId, Time};
 const LIE: Duration = Duration::from_millis(200);
 /// A crash comes within this many calls on the disk.
 const MAX_LAST_CALLS: u32 = 12;
+/// Or within this many, which is what a new file and the pruning after it take.
+const MAX_PRUNING_CALLS: u32 = 80;
+
+fn adds_file(request: &Request) -> bool {
+    matches!(request, Request::Checkpoint(_) | Request::Jump { .. } | Request::History { .. })
+}
 
 /// Owns a replica and its store. It carries out the replica's storage requests in order, as the
-/// storage thread does, and only a sync takes time. So a crash can fall between any two of them.
+/// storage thread does, and only a sync or a new file takes time. So a crash can fall between any two of them.
 pub struct ReplicaProcess {
     pub id: PlayerId,
     pub replica: WrappedReplica,
@@ -33,7 +39,9 @@ pub struct ReplicaProcess {
     pub unsynced: Option<&'static str>,
     /// While set, no sync ends.
     pub disk_hangs: bool,
-    store: Store<RamDisk>,
+    pub store: Store<RamDisk>,
+    disk: RamDisk,
+    retention: Option<u64>,
     queue: VecDeque<Request>,
     /// When the sync under way ends, and how many requests of the queue it covers.
     sync: Option<(Time, usize)>,
@@ -46,7 +54,7 @@ impl ReplicaProcess {
     pub fn new(
         id: PlayerId,
         replica: WrappedReplica,
-        store: Store<RamDisk>,
+        (store, disk): (Store<RamDisk>, RamDisk),
         durable: ReplicaDisk,
         setup: &Setup,
         rng: Rng,
@@ -60,6 +68,8 @@ impl ReplicaProcess {
             unsynced: None,
             disk_hangs: false,
             store,
+            disk,
+            retention: setup.retention.get(&id).copied(),
             queue: VecDeque::new(),
             sync: None,
             sync_time: if setup.disks_lie { LIE } else { setup.sync_time },
@@ -70,12 +80,27 @@ impl ReplicaProcess {
 
     /// Stops the storage thread anywhere in its queue, and half the time cuts the power too.
     pub fn crash(mut self, disk: &RamDisk) {
-        disk.crash_after(Some(self.rng.u32(..MAX_LAST_CALLS) as usize));
-        while self.queue.pop_front().is_some_and(|request| self.store.apply(request).is_ok()) {}
+        let most =
+            if self.queue.iter().any(adds_file) { MAX_PRUNING_CALLS } else { MAX_LAST_CALLS };
+        disk.crash_after(Some(self.rng.u32(..most) as usize));
+        while self.queue.pop_front().is_some_and(|request| self.carry_out(request).is_ok()) {}
         disk.crash_after(None);
         if self.rng.bool() {
             disk.lose_power(&mut self.rng);
         }
+    }
+
+    /// As the storage thread does, it prunes whenever a file has been added.
+    fn carry_out(&mut self, request: Request) -> Result<Option<Response>, Fault> {
+        let prunes = adds_file(&request);
+        let response = self.store.apply(request)?;
+        if prunes {
+            self.store.prune(self.retention, |_| false)?;
+            for name in self.store.take_pruned().into_iter().map(segment_name) {
+                self.disk.remove(&name).map_err(Fault::io("remove", &name))?;
+            }
+        }
+        Ok(response)
     }
 
     fn take_requests(&mut self, now: Time, network: &mut dyn Network) -> bool {
@@ -93,16 +118,16 @@ impl ReplicaProcess {
 
     /// Carries out requests up to a sync that is not due yet. Says whether any had a response.
     fn serve(&mut self, now: Time, network: &mut dyn Network) -> bool {
-        let is_sync = |request: &Request| matches!(request, Request::Sync { .. });
+        let is_sync = |it: &Request| matches!(it, Request::Sync { .. }) || adds_file(it);
         let ready = match self.sync.take_if(|(ends, _)| *ends <= now && !self.disk_hangs) {
             Some((_, covered)) => covered,
             None if self.sync.is_some() => return false,
             None => self.queue.iter().position(is_sync).unwrap_or(self.queue.len()),
         };
         let mut answered = false;
-        for request in self.queue.drain(..ready) {
+        for request in self.queue.drain(..ready).collect::<Vec<_>>() {
             self.unsynced = self.unsynced.or(self.durable.apply(&request).err());
-            match self.store.apply(request) {
+            match self.carry_out(request) {
                 Ok(Some(Response::Synced { .. })) if self.disk_lies => {}
                 Ok(Some(response)) => {
                     self.replica.handle_storage(now, response, network);
@@ -111,6 +136,10 @@ impl ReplicaProcess {
                 Ok(None) => {}
                 Err(fault) => drop(self.fault.get_or_insert(fault)),
             }
+        }
+        if let Some(holes) = self.store.poll_holes() {
+            self.replica.handle_storage(now, holes, network);
+            answered = true;
         }
         if !self.queue.is_empty() {
             let nanos = self.sync_time.as_nanos() as u64;

@@ -18,6 +18,8 @@ pub struct Stats {
     /// Requests to write to a ledger.
     pub writes: u64,
     pub restarts: u64,
+    /// The replica of each jump to a checkpoint.
+    pub jumped: Vec<Host>,
     /// Restarts of copies of the nodes, which the run itself does not see.
     pub trial_restarts: u64,
     /// This and the next are added from a replica's own counters when it stops.

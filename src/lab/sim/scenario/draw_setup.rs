@@ -38,6 +38,7 @@ pub fn draw(rng: &mut Rng) -> Setup {
     draw_settings(&mut setup, rng);
     draw_auditors(&mut setup, rng);
     draw_byzantine(&mut setup, rng);
+    draw_retention(&mut setup, rng);
     setup
 }
 
@@ -69,6 +70,16 @@ fn draw_settings(setup: &mut Setup, rng: &mut Rng) {
     // A follower must be able to answer within patience, whatever the jitter.
     let patience = (setup.tuning.delta / pick(rng, &[2, 4, 4, 8])).max(2 * setup.longest_delay());
     setup.tuning.patience = (!one_in(rng, 5)).then_some(patience);
+}
+
+/// A third of the runs prune: at every replica, so that checkpoints are the only way back, or at some.
+fn draw_retention(setup: &mut Setup, rng: &mut Rng) {
+    if one_in(rng, 3) {
+        setup.segment_blocks = Some(pick(rng, &[1, 2, 4, 16]));
+        let (bytes, spares_some) = (pick(rng, &[0, 16 << 10, 128 << 10]), rng.bool());
+        let pruning = setup.players().filter(|_| !(spares_some && one_in(rng, 3)));
+        setup.retention = pruning.map(|player| (player, bytes)).collect();
+    }
 }
 
 fn draw_auditors(setup: &mut Setup, rng: &mut Rng) {

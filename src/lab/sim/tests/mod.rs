@@ -4,6 +4,7 @@
 
 mod bodies;
 mod catch_up;
+mod checkpoints;
 mod closing;
 mod detection;
 mod disasters;

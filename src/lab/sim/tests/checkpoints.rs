@@ -1,0 +1,216 @@
+//! Pruned ledgers, and replicas that go on from a checkpoint.
+
+use std::sync::Arc;
+
+use super::*;
+use crate::lab::sim::setup::{FIRST_DISK, player_key};
+use crate::types::wire::{Answer, Gap, Locator, Sequencing};
+use crate::types::{Block, CommitRule, Halt, Level, Point, Position, Seal};
+
+/// Each replica keeps only its last two or three blocks.
+fn pruning(mut setup: Setup) -> Setup {
+    setup.segment_blocks = Some(1);
+    setup.retention = setup.players().map(|player| (player, 0)).collect();
+    setup
+}
+
+/// For a story with narrow links, which the checker of pauses does not know of, and a large disk.
+fn bulky(setup: Setup) -> Setup {
+    Setup { timely: false, trial_restarts: 1000, ..setup }
+}
+
+/// Links that a ledger of some megabytes takes seconds to cross.
+fn narrow(cluster: &mut Cluster) {
+    (0..cluster.setup.n).for_each(|host| cluster.world.set_rate(host.into(), 200_000));
+}
+
+impl Cluster {
+    /// Commits so many blocks of one transaction through `host`.
+    fn grow(&mut self, host: Host, blocks: usize, size: usize) -> CheckResult {
+        (0..blocks).try_for_each(|_| {
+            let before = self.acknowledged(host as u16);
+            self.submit(host, 1, size);
+            self.wait_for("a receipt", |cluster| cluster.acknowledged(host as u16) > before)
+        })
+    }
+
+    fn horizon(&self, host: Host) -> Point {
+        let Some(Process::Replica(player)) = self.world.node(host) else { unreachable!() };
+        player.store.horizon()
+    }
+}
+
+#[test]
+fn a_member_that_was_away_for_longer_than_its_peers_retain_returns_with_its_session() {
+    for (level, rule) in [(Level::ONE, CommitRule::TwoRound), (Level::TWO, CommitRule::ThreeRound)]
+    {
+        story(pruning(Setup { level, rule, ..Setup::new(4, 1) }), |cluster| {
+            cluster.grow(3, 2, 10)?;
+            cluster.submit(3, 40, 10);
+            cluster.run_for(millis(1))?;
+            cluster.crash(3);
+            cluster.grow(0, 12, 10)?;
+            assert!(cluster.horizon(0).configuration > 0);
+            cluster.restart(3)?;
+            cluster.settles()?;
+            assert_eq!((cluster.stats.jumped.first(), cluster.acknowledged(3)), (Some(&3), 42));
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_newcomer_is_seated_before_it_has_the_history_and_then_fetches_all_of_it() {
+    story(bulky(Setup { observers: 1, ..Setup::new(4, 1) }), |cluster| {
+        cluster.crash(4);
+        cluster.grow(0, 60, 40_000)?;
+        narrow(cluster);
+        let (name, key) = ("p4".to_owned(), player_key(PlayerId(4)).public());
+        cluster.order(OrderKind::Admit { name, key, incarnation: FIRST_DISK, quota: quota(16) })?;
+        cluster.restart(4)?;
+        let start = cluster.now();
+        cluster.wait_for("a seat", |cluster| cluster.newest().n() == 5)?;
+        assert!(cluster.now().since(start) < 2 * cluster.delta());
+        assert!(cluster.horizon(4).position > Position(20));
+        cluster.grow(4, 1, 10)?;
+        cluster.wait_for("the history", |cluster| cluster.horizon(4) == Point::default())?;
+        cluster.settles()
+    });
+}
+
+#[test]
+fn a_suspended_player_that_is_far_behind_gets_its_seat_while_the_links_stay_saturated() {
+    story(bulky(Setup { quotas: vec![4; 4], ..Setup::new(4, 1) }), |cluster| {
+        cluster.crash(3);
+        cluster.grow(0, 60, 40_000)?;
+        for host in 0..3 {
+            cluster.world.set_rate(host, 200_000);
+            cluster.saturate(host, 32, 2000);
+        }
+        cluster.restart(3)?;
+        let start = cluster.now();
+        cluster.wait_for("its seat", |cluster| cluster.newest().n() == 4)?;
+        assert!(cluster.now().since(start) < 3 * cluster.delta());
+        assert!(cluster.horizon(3).position > Position(60));
+        Ok(())
+    });
+}
+
+/// Its client has no receipt at all, so it looks like that of a new session.
+fn lose_disk_with_unconfirmed_commits(cluster: &mut Cluster) -> CheckResult {
+    cluster.world.hold(0, |from, _, parcel| {
+        let message = Message::decode(parcel.joined());
+        from == 3 && matches!(message, Ok(Message::Reply(crate::types::wire::Reply::Committed(_))))
+    });
+    cluster.submit(3, 20, 10);
+    cluster.wait_for("their commit", |cluster| cluster.committed_by(PlayerId(3)) == 20)?;
+    cluster.crash(3);
+    cluster.world.release(0, false);
+    cluster.replace_disk(3)?;
+    cluster.grow(0, 8, 10)?;
+    cluster.restart(3)
+}
+
+#[test]
+fn a_session_from_before_the_checkpoint_is_rebuilt_without_waiting_for_older_history() {
+    story(bulky(Setup::new(4, 1)), |cluster| {
+        cluster.grow(0, 60, 40_000)?;
+        narrow(cluster);
+        lose_disk_with_unconfirmed_commits(cluster)?;
+        cluster.submit(3, 5, 10);
+        cluster.wait_for("the receipts", |cluster| cluster.acknowledged(3) == 25)?;
+        assert!(cluster.horizon(3) > Point::default());
+        assert_eq!(cluster.committed_by(PlayerId(3)), 25);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_session_whose_batches_are_pruned_everywhere_expires_and_is_not_taken_for_new() {
+    story(pruning(Setup::new(4, 1)), |cluster| {
+        lose_disk_with_unconfirmed_commits(cluster)?;
+        cluster.wait_for("the jump", |cluster| !cluster.stats.jumped.is_empty())?;
+        cluster.run_for(millis(20))?;
+        cluster.crash(3);
+        cluster.restart(3)?;
+        cluster.settles()?;
+        assert_eq!((cluster.acknowledged(3), cluster.committed_by(PlayerId(3))), (0, 20));
+        cluster.grow(3, 1, 10)
+    });
+}
+
+#[test]
+fn a_bare_certificate_is_no_checkpoint_under_three_rounds() {
+    let setup = Setup { observers: 1, rule: CommitRule::ThreeRound, ..Setup::new(4, 1) };
+    story(pruning(with_byzantine(setup, 0, Deviation::Selective)), |cluster| {
+        cluster.crash(4);
+        cluster.stats.recording = Some(Vec::new());
+        cluster.grow(1, 6, 10)?;
+        let sent = cluster.stats.recording.take().unwrap();
+        let mut votes = sent.iter().filter_map(|message| match message {
+            Message::Sequencing(_, Sequencing::Header(it)) => Some(it.attestation.clone()),
+            _ => None,
+        });
+        let tip = cluster.checker.history.tip();
+        let mut attestations: Vec<_> =
+            votes.by_ref().filter(|it| it.value.vote == tip && it.value.round3 != tip).collect();
+        attestations.sort_by_key(|it| it.value.sender);
+        attestations.dedup_by_key(|it| it.value.sender);
+        let certificate = crate::types::Certificate { tip, path: Vec::new(), attestations };
+        certificate.check_votes(cluster.newest()).unwrap();
+
+        // Only the byzantine source's answers about the last block get through.
+        cluster.world.hold(0, |from, _, parcel| match Message::decode(parcel.joined()) {
+            Ok(Message::Answer(Answer::Blocks { from: Locator::Last, blocks, .. })) => {
+                from != 0 || blocks[0].start != blocks[0].end()
+            }
+            _ => false,
+        });
+        cluster.restart(4)?;
+        let blocks = vec![Block::bare(0, Seal::Commit(Arc::new(certificate)))];
+        for _ in 0..30 {
+            let (from, blocks) = (Locator::Last, blocks.clone());
+            cluster.smuggle(0, 4, Message::Answer(Answer::Blocks { from, blocks, more: false }));
+            cluster.run_for(millis(100))?;
+        }
+        assert!(cluster.replica(4).unwrap().counters().messages_refused > 0);
+        assert!(cluster.stats.jumped.is_empty());
+        cluster.world.release(0, false);
+        cluster.wait_for("a true checkpoint", |cluster| cluster.stats.jumped == [4])
+    });
+}
+
+#[test]
+fn a_source_that_claims_to_have_pruned_does_not_make_an_archive_jump() {
+    story(
+        with_byzantine(Setup { observers: 1, ..Setup::new(4, 1) }, 0, Deviation::Selective),
+        |cluster| {
+            for _ in 0..12 {
+                let gap = Gap::Forgotten { kept_from: Position(u64::MAX) };
+                cluster.smuggle(0, 4, Message::Answer(Answer::Unavailable(gap)));
+                cluster.run_for(millis(400))?;
+                cluster.grow(1, 1, 10)?;
+            }
+            cluster.settles()?;
+            assert!(cluster.stats.jumped.is_empty());
+            Ok(())
+        },
+    );
+}
+
+#[test]
+fn a_rolled_back_disk_halts_and_does_not_jump_over_what_it_has_forgotten() {
+    let mut setup = pruning(Setup::new(4, 1));
+    setup.byzantine.insert(PlayerId(3), Deviation::Selective);
+    story(setup, |cluster| {
+        cluster.grow(3, 1, 10)?;
+        let backup = cluster.hosts.back_up(3).unwrap();
+        cluster.grow(3, 12, 10)?;
+        cluster.crash(3);
+        cluster.grow(0, 8, 10)?;
+        cluster.hosts.restore(3, backup, FIRST_DISK);
+        cluster.restart(3)?;
+        let has_halted = |it: &Cluster| it.replica(3).unwrap().halt() == Some(&Halt::RolledBack);
+        cluster.wait_for("the halt", has_halted)
+    });
+}
