@@ -13,15 +13,17 @@ use super::hard_state::{HardStateRecord, Watermark};
 use super::record::{Flaw, HEADER_BYTES, Header, Magic, decode};
 use crate::storage::disk::Disk;
 use crate::storage::error::{Fault, if_intact};
-use crate::types::{Batch, Block, Epoch, Invalid, Point, encode};
+use crate::types::{Batch, Block, Epoch, Invalid, Level, Point, encode};
 
 pub const MAGIC: &Magic = b"FLSEGMNT";
 const HEAD: u8 = 1;
 const INDEX: u8 = 2;
 const CHECKPOINT: u8 = 3;
 pub const BODY: u8 = 4;
-pub const BLOCK: u8 = 5;
+const BLOCK: u8 = 5;
 pub const HARD_STATE: u8 = 6;
+/// From level 2.
+const COMPRESSED_BLOCK: u8 = 7;
 /// Volumes are numbered from here, so that a `Place` can be in either kind of file.
 pub const FIRST_VOLUME: u32 = 1 << 31;
 
@@ -153,6 +155,26 @@ impl Body {
     }
 }
 
+/// The kind and payload of a block's record, in a directory of `level`.
+///
+/// A light load makes a block for each transaction, and half of that block is the same few tips and
+/// digests over again.
+pub fn block_record(block: &Block, bodies: &[Place], level: Level) -> (u8, Vec<u8>) {
+    let plain = encode(&(block, bodies));
+    match u16::try_from(plain.len()) {
+        Ok(length) if level >= Level::TWO => {
+            (COMPRESSED_BLOCK, [encode(&length), lz4_flex::block::compress(&plain)].concat())
+        }
+        _ => (BLOCK, plain),
+    }
+}
+
+fn decompress(payload: &[u8]) -> Option<Vec<u8>> {
+    let (length, compressed) = payload.split_first_chunk()?;
+    let length = usize::from(u16::from_le_bytes(*length));
+    lz4_flex::block::decompress(compressed, length).ok().filter(|plain| plain.len() == length)
+}
+
 impl Record {
     fn decode(kind: u8, payload: Bytes) -> Result<Record, Flaw> {
         match kind {
@@ -162,6 +184,9 @@ impl Record {
                 Ok(Record::Body(Body { configuration, epoch, bytes: payload.slice(16..) }))
             }
             BLOCK => decode(&payload).map(Record::Block),
+            COMPRESSED_BLOCK => {
+                decode(&decompress(&payload).unwrap_or_default()).map(Record::Block)
+            }
             HARD_STATE => decode(&payload).map(Record::HardState),
             _ => Err(Flaw::Misplaced),
         }
@@ -200,7 +225,10 @@ pub fn read_body(files: &mut RecordFiles<impl Disk>, at: Place) -> Result<Body, 
 }
 
 pub fn read_block(files: &mut RecordFiles<impl Disk>, at: Place) -> Result<StoredBlock, Fault> {
-    read_kind(files, &mut { at }, BLOCK)
+    match read_record(files, &mut { at })? {
+        Record::Block(stored) => Ok(stored),
+        _ => Err(at.flawed(Flaw::Misplaced)),
+    }
 }
 
 pub fn read_head(files: &mut RecordFiles<impl Disk>, segment: u32) -> Result<Head, Fault> {
@@ -251,7 +279,7 @@ pub fn header_after(files: &mut RecordFiles<impl Disk>, at: Place) -> Result<Opt
         let bytes = bytes.unwrap_or_default();
         let found = (from..).zip(bytes.windows(HEADER_BYTES)).find(|(offset, header)| {
             let seed = files.seed(FileId(&name, at.segment), *offset);
-            (BODY..=HARD_STATE).contains(&header[0]) && Header::decode(header, seed).is_ok()
+            (BODY..=COMPRESSED_BLOCK).contains(&header[0]) && Header::decode(header, seed).is_ok()
         });
         if let Some((offset, _)) = found {
             return Ok(Some(Place { offset, ..at }));

@@ -7,10 +7,10 @@ use super::extent::Volume;
 use super::files::{FIRST_RECORD, FileId, RecordFiles};
 use super::frontier::BlockEnd;
 use super::record::Magic;
-use super::segment::{self, BLOCK, BODY, Index, Place};
+use super::segment::{self, BODY, Index, Place};
 use crate::storage::disk::Disk;
 use crate::storage::error::Fault;
-use crate::types::{Point, WholeBlock, encode};
+use crate::types::{Level, Point, WholeBlock, encode};
 
 pub const MAGIC: &Magic = b"FLVOLUME";
 
@@ -32,7 +32,8 @@ pub fn append(
             let prefix = encode(&(block.configuration, epoch));
             volume.bytes = files.write(file, volume.bytes, BODY, [&prefix, batch.body()])?;
         }
-        volume.bytes = files.write(file, volume.bytes, BLOCK, [&encode(&(block, places)), &[]])?;
+        let (kind, payload) = segment::block_record(block, &places, Level::TWO);
+        volume.bytes = files.write(file, volume.bytes, kind, [&payload, &[]])?;
         volume.blocks += 1;
     }
     files.sync(&name)

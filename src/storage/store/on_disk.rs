@@ -10,14 +10,14 @@ use crate::storage::format::closings::Closings;
 use crate::storage::format::extent::Extent;
 use crate::storage::format::hard_state::WATERMARK;
 use crate::storage::format::segment::{
-    self, BLOCK, BODY, Body, FIRST_VOLUME, HARD_STATE, Place, Prologue,
+    self, BODY, Body, FIRST_VOLUME, HARD_STATE, Place, Prologue,
 };
 use crate::storage::format::{
     DiskIdentity, FileId, HardStateLog, HardStateRecord, RecordFiles, Violation, Watermark,
     identity,
 };
 use crate::types::store::{Recovered, Request, Response};
-use crate::types::{Block, Hash, Seal, SignedConfiguration, encode};
+use crate::types::{Block, Hash, Level, Seal, SignedConfiguration, encode};
 
 /// An inline hard state stays in the ledger for ever, so each of its bytes must be earned by this
 /// many bytes of bodies.
@@ -49,6 +49,8 @@ pub(super) struct Transient {
     pub full_bytes: Option<u64>,
     pub pruned: Vec<u32>,
     pub has_told_holes: bool,
+    /// The highest that the directory has been marked with since the start.
+    level: Option<Level>,
     /// How many bytes of inline hard state the bodies so far have earned.
     inline_budget: usize,
     /// The latest hard state is only in the active segment, and not in the log.
@@ -156,7 +158,10 @@ impl<D: Disk> Store<D> {
             Request::History { span, blocks } => self.fill(span, &blocks)?,
             Request::Owners(owners) => self.files.save(OWNERS, OWNERS_MAGIC, &owners)?,
             Request::Accounts(accounts) => self.files.save(ACCOUNTS, ACCOUNTS_MAGIC, &accounts)?,
-            Request::Level(level) => identity::mark(&mut self.files, level)?,
+            Request::Level(level) => {
+                identity::mark(&mut self.files, level)?;
+                self.transient.level = self.transient.level.max(Some(level));
+            }
             Request::Sync { ticket, hard_state } => {
                 self.sync(hard_state)?;
                 return Ok(Some(Response::Synced { ticket }));
@@ -194,7 +199,9 @@ impl<D: Disk> Store<D> {
 
     fn add_block(&mut self, block: &Block) -> Result<(), Fault> {
         let bodies = self.active.commit(block, self.active.end)?;
-        self.append(BLOCK, [&encode(&(block, bodies)), &[]])?;
+        let level = self.transient.level.unwrap_or(Level::ONE);
+        let (kind, payload) = segment::block_record(block, &bodies, level);
+        self.append(kind, [&payload, &[]])?;
         if let Seal::Closed(successor) = &block.seal {
             self.configurations.push(successor.signed.clone());
         }
@@ -206,7 +213,7 @@ impl<D: Disk> Store<D> {
         let at = self.active.end;
         let file = FileId(&segment::name(at.segment), at.segment);
         let end = self.files.write(file, at.offset, kind, payload)?;
-        self.active.advance(end, kind == BLOCK);
+        self.active.advance(end, ![BODY, HARD_STATE].contains(&kind));
         Ok(())
     }
 

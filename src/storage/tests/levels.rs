@@ -31,3 +31,22 @@ fn a_later_level_is_not_damage_and_a_repair_leaves_it_alone() {
     }
     assert_eq!(disk.list().unwrap(), files);
 }
+
+#[test]
+fn blocks_are_compressed_only_once_release_0_1_is_barred() {
+    let mut sample = Sample::new();
+    (0..20).for_each(|index| _ = sample.commit(&[&[(0, &[&index.to_string()])]]));
+    let [plain, compressed] = [Level::ONE, Level::TWO].map(|level| {
+        let disk = empty_disk();
+        let (mut store, _) = Store::open(disk.clone()).unwrap();
+        for request in [Request::Level(level)].into_iter().chain(sample.requests.clone()) {
+            store.apply(request).unwrap();
+        }
+        let (mut store, _) = Store::open(disk.copy()).unwrap();
+        assert_eq!(all_blocks(&mut store), sample.blocks);
+        assert_eq!(verify(&disk).unwrap().positions.end, Position(20));
+        disk.get(&segment_name(0))
+    });
+    assert!(plain == sample.stored().1.get(&segment_name(0)));
+    assert!(compressed.len() < plain.len() * 2 / 3, "{} of {}", compressed.len(), plain.len());
+}
