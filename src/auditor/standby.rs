@@ -2,7 +2,7 @@
 //!
 //! It follows the configurations, and serves what it holds. A retired one may be all that has the
 //! successor, or the bodies that its closing kept. So it stays until it has proof of a later commit,
-//! which takes the vote of every member, each with all of the ledger on its disk.
+//! which takes the vote of every member, and so shows that none still waits for those.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read, Write};

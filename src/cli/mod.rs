@@ -16,6 +16,7 @@ pub(crate) mod frame;
 pub(crate) mod genesis_args;
 mod init;
 mod keygen;
+mod last_disk;
 mod logging;
 pub(crate) mod master;
 pub(crate) mod output;
@@ -34,4 +35,3 @@ pub(crate) mod up;
 mod verify;
 
 pub use commands::{fl, fl_client, fl_master, fl_replica};
-mod last_disk;

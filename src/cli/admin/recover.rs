@@ -71,6 +71,7 @@ pub fn run(args: &Args, cluster: &Cluster, key: &SecretKey, timeout: Duration) -
         }
         Found::Plan(committee, master, plan) => {
             describe(&plan, &committee, &master, &args.from);
+            recovery.note_horizon();
             confirm(args)?;
             let again = "the recovery has begun, and is not signed yet: run this again";
             recovery.sign(&committee, &master, &plan).context(again)?
@@ -179,6 +180,18 @@ impl Recovery<'_> {
             if !std::mem::replace(&mut noted, true) {
                 note(format_args!("waiting up to {}: {reason}", format_duration(self.timeout)));
             }
+        }
+    }
+
+    /// A survivor that prunes, or has yet to fetch its history, proves more commits than it holds.
+    fn note_horizon(&mut self) {
+        let nodes = self.survey.respondents.iter_mut();
+        let named = nodes.filter(|node| self.args.from.contains(&node.host().name));
+        if let Some(horizon @ 1..) = named.filter_map(Respondent::horizon).min() {
+            note(format_args!(
+                "The named replicas hold the transactions only from position {horizon} on. Earlier \
+                 ones keep their positions, but can be read only from an archive or a backup."
+            ));
         }
     }
 
