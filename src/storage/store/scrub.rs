@@ -110,7 +110,7 @@ impl<D: Disk> Scrub<D> {
             self.segment = number;
             let active = self.begin(before.filter(|it| it.end.segment + 1 == number))?;
             let start = active.ledger.frontier.point();
-            while let Some(volume) = volumes.pop_front_if(|volume| volume.start < start) {
+            for volume in volumes.drain(..volumes.partition_point(|volume| volume.start < start)) {
                 self.check_volume(volume, visit)?;
             }
             let (active, unread) = self.check_segment(active, visit)?;
