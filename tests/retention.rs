@@ -15,7 +15,7 @@ fn verify(cluster: &Cluster, directory: &Path) -> Value {
 #[test]
 fn a_replica_prunes_into_its_archive_and_says_where_its_ledger_begins() {
     let mut cluster = Cluster::init(1, &[]);
-    let local = "[host.p0]\nretain = \"64MiB\"\narchive = \"archive\"\n";
+    let local = "version = 1\n[host.p0]\nretain = \"64MiB\"\narchive = \"archive\"\n";
     fs::write(cluster.dir().join("local.toml"), local).unwrap();
     cluster.start_with_metrics("p0", &[]);
     cluster.append("p0", &["first"]);

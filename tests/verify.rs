@@ -80,7 +80,7 @@ fn a_proof_shows_what_was_read_and_nothing_unless_all_of_it_is_valid() {
     }
     assert_eq!(check(&["--show"]).succeeds().lines(), [r"pay\u{1b} 5", "pay 6"]);
     assert!(check(&[]).succeeds().text().contains("--show"));
-    cluster.fl("verify", &["--show", "--data"]).arg(cluster.data("p0")).run().fails(2, &["--show"]);
+    cluster.fl("verify", &["--show", "--evidence"]).arg(&proof).run().fails(2, &["--show"]);
     flip(&proof, "pay 6");
     assert_eq!(check(&["--show"]).fails(1, &["offset"]).text(), "");
 }

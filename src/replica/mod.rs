@@ -5,7 +5,7 @@
 //! | who the replica is, and what it may do | [`identity`], [`role`], [`recovery`] |
 //! | its work while it has a seat: Algorithm 1 over DA2A | [`member`], [`schedule`], [`repair`], [`demands`], [`early`] |
 //! | the committed ledger | [`history`], [`writes`], [`catch_up`] |
-//! | starting from a checkpoint or a copy | [`scout`], [`backfill`], [`walk`], [`restore`] |
+//! | starting from a checkpoint or a copy | [`scout`], [`offers`], [`backfill`], [`walk`], [`restore`] |
 //! | its clients and readers | [`clients`], [`sessions`], [`readers`] |
 //! | what it says of itself | [`overseers`], [`report`], [`counters`] |
 
@@ -19,6 +19,7 @@ mod history;
 mod identity;
 mod member;
 mod node;
+mod offers;
 mod overseers;
 mod readers;
 mod recovery;

@@ -15,6 +15,7 @@ use super::early::EarlyMessages;
 use super::history::{History, decode_state, layouts};
 use super::identity::Identity;
 use super::member::{Member, Turn};
+use super::offers::Offers;
 use super::overseers::{Inquiry, Overseers};
 use super::readers::Readers;
 use super::recovery::Recovery;
@@ -64,6 +65,7 @@ pub struct Replica {
     early: EarlyMessages,
     clients: ClientService,
     readers: Readers,
+    checkpoints: Offers,
     outboxes: Outboxes,
     overseers: Overseers,
     refusals: Refusals,
@@ -110,6 +112,7 @@ impl Replica {
             is_bounded: false,
             early: EarlyMessages::default(),
             readers: Readers::default(),
+            checkpoints: Offers::default(),
             outboxes: Outboxes::default(),
             overseers: Overseers::default(),
             refusals: Refusals::default(),
@@ -375,7 +378,12 @@ impl Replica {
             return Ok(());
         }
         match (message, from) {
-            (Message::Query(query), _) => self.readers.ask(from, query),
+            (Message::Query(query), _) => {
+                match self.checkpoints.offer(now, from, &query, self.history.end(), &self.tuning) {
+                    Some(checkpoint) => checkpoint.send(network, from),
+                    None => self.readers.ask(from, query),
+                }
+            }
             (Message::Request(wire::Request::Overview), _) => {
                 self.answer(from, |it| {
                     Some(Message::Reply(Reply::Overview(Box::new(it.overview(network)))))

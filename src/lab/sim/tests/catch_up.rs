@@ -376,7 +376,7 @@ fn no_body_is_sought_for_a_block_that_is_not_proved() {
         let mut blocks = blocks.unwrap();
         let proved = blocks[0].end();
         blocks[1].filled[0].digests[1].body = Hash([7; 32]);
-        let answer = Answer::Blocks { from: Locator::Last, blocks, more: true };
+        let answer = Answer::Blocks { from: Locator::Position(Position(0)), blocks, more: true };
         cluster.smuggle(0, 4, Message::Answer(answer));
         cluster.run_for(cluster.delta())?;
         assert_eq!(cluster.stats.lengths[&4], proved.length);

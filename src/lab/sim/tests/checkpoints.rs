@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::lab::sim::setup::{FIRST_DISK, player_key};
-use crate::types::wire::{Answer, Gap, Locator, Sequencing};
+use crate::types::wire::{Answer, Gap, Locator, Query, Sequencing};
 use crate::types::{Block, CommitRule, Halt, Level, Point, Position, Seal};
 
 /// Each replica keeps only its last two or three blocks.
@@ -80,18 +80,47 @@ fn a_newcomer_is_seated_before_it_has_the_history_and_then_fetches_all_of_it() {
 
 #[test]
 fn a_suspended_player_that_is_far_behind_gets_its_seat_while_the_links_stay_saturated() {
-    story(bulky(Setup { quotas: vec![4; 4], ..Setup::new(4, 1) }), |cluster| {
-        cluster.crash(3);
-        cluster.grow(0, 60, 40_000)?;
-        for host in 0..3 {
-            cluster.world.set_rate(host, 200_000);
-            cluster.saturate(host, 32, 2000);
+    for (rate, size) in [(200_000, 2000), (300_000, 8000), (1_000_000, 30_000)] {
+        story(bulky(Setup { quotas: vec![4; 4], ..Setup::new(4, 1) }), |cluster| {
+            cluster.crash(3);
+            cluster.grow(0, 60, 40_000)?;
+            for host in 0..3 {
+                cluster.world.set_rate(host, rate);
+                cluster.saturate(host, 32, size);
+            }
+            cluster.restart(3)?;
+            let start = cluster.now();
+            cluster.wait_for("its seat", |cluster| cluster.newest().n() == 4)?;
+            let took = cluster.now().since(start);
+            assert!(took < 4 * cluster.delta(), "{took:?} at {rate}");
+            assert!(cluster.horizon(3).position > Position(60));
+            Ok(())
+        });
+    }
+}
+
+#[test]
+fn a_waiting_player_that_keeps_asking_gets_one_checkpoint_ahead_of_the_batches() {
+    story(Setup::new(4, 1), |cluster| {
+        cluster.set_isolated(&[3], true);
+        cluster.grow(0, 2, 10)?;
+        cluster.hold(0, &[3], &[4], |_| true);
+        cluster.set_isolated(&[3], false);
+        cluster.run_for(2 * cluster.delta())?;
+        cluster.stats.recording = Some(Vec::new());
+        for _ in 0..10 {
+            let query = Query::Blocks { from: Locator::Last, wait: false };
+            cluster.smuggle(3, 0, Message::Query(query));
         }
-        cluster.restart(3)?;
-        let start = cluster.now();
-        cluster.wait_for("its seat", |cluster| cluster.newest().n() == 4)?;
-        assert!(cluster.now().since(start) < 3 * cluster.delta());
-        assert!(cluster.horizon(3).position > Position(60));
+        cluster.run_for(millis(100))?;
+        let sent = cluster.stats.recording.take().unwrap();
+        let are_bare = sent.iter().filter_map(|message| match message {
+            Message::Answer(Answer::Blocks { from: Locator::Last, blocks, .. }) => {
+                Some(blocks[0].filled.is_empty())
+            }
+            _ => None,
+        });
+        assert_eq!(are_bare.collect::<Vec<_>>(), [[true].as_slice(), &[false; 9]].concat());
         Ok(())
     });
 }

@@ -211,7 +211,8 @@ fn a_second_successor_halts_a_replica_and_an_auditor() {
             cluster.order(new_shares())?;
             cluster.settles()?;
             let blocks = vec![Block::bare(0, Seal::Closed(rival))];
-            let answer = Answer::Blocks { from: Locator::Last, blocks, more: false };
+            let from = Locator::Epoch { configuration: 0, epoch: Epoch(0) };
+            let answer = Answer::Blocks { from, blocks, more: false };
             halts_on_a_fork(cluster, 1, to, Message::Answer(answer));
             Ok(())
         });
