@@ -116,11 +116,12 @@ fn a_waiting_player_that_keeps_asking_gets_one_checkpoint_ahead_of_the_batches()
         let sent = cluster.stats.recording.take().unwrap();
         let are_bare = sent.iter().filter_map(|message| match message {
             Message::Answer(Answer::Blocks { from: Locator::Last, blocks, .. }) => {
-                Some(blocks[0].filled.is_empty())
+                Some(blocks[0].start == blocks[0].end())
             }
             _ => None,
         });
-        assert_eq!(are_bare.collect::<Vec<_>>(), [[true].as_slice(), &[false; 9]].concat());
+        // The other nine come from storage, and are recorded as one since they are equal.
+        assert_eq!(are_bare.collect::<Vec<_>>(), [true, false]);
         Ok(())
     });
 }
