@@ -1,4 +1,4 @@
-"""Retention, joining at the tip, and the cost of fetching history."""
+"""Retention, joining at the tip, the cost of fetching history, and what a load needs."""
 
 import argparse
 import json
@@ -36,28 +36,37 @@ class Scale:
 
 
 @contextmanager
-def ledger(scale: Scale, *flags: str) -> Iterator[Cluster]:
+def ledger(scale: Scale, *flags: str, level: int | None = None) -> Iterator[Cluster]:
     with tempfile.TemporaryDirectory() as logs, Cluster(scale.fl, Path(logs)) as cluster:
-        cluster.create(players=4)
+        cluster.create(players=4, level=level)
         for player in cluster.players:
             cluster.start(player, *flags)
         cluster.start_the_rest()
         yield cluster
 
 
-def saturate(cluster: Cluster, duration: float, watch: Callable[[], None] = lambda: None) -> float:
-    """Loads every player, calls `watch` meanwhile, and returns the transactions a second."""
-    settings = spell(
-        {"outstanding": SATURATING, "size": TRANSACTION_BYTES, "duration": span(duration)}
-    )
-    with ThreadPoolExecutor(len(cluster.players)) as pool:
-        loads = [
-            pool.submit(cluster.run, "client", "--player", player, "load", "--json", *settings)
-            for player in cluster.players
-        ]
+def load(
+    cluster: Cluster,
+    duration: float,
+    tx_rate: int | None = None,
+    watch: Callable[[], None] = lambda: None,
+) -> float:
+    """Loads every player, calls `watch` meanwhile, and returns the transactions a second.
+
+    `tx_rate` is that of all players together. Without it the load saturates them.
+    """
+    count = len(cluster.players)
+
+    def load_one(index: int) -> str:
+        amount = {"tx-rate": (tx_rate + index) // count} if tx_rate else {"outstanding": SATURATING}
+        settings = spell({**amount, "size": TRANSACTION_BYTES, "duration": span(duration)})
+        return cluster.run("client", "--player", f"p{index}", "load", "--json", *settings)
+
+    with ThreadPoolExecutor(count) as pool:
+        loads = [pool.submit(load_one, index) for index in range(count)]
         while wait(loads, POLL_PERIOD).not_done:
             watch()
-    return sum(float(parse_report(load.result())["tx_per_s"]) for load in loads)
+    return sum(float(parse_report(it.result())["tx_per_s"]) for it in loads)
 
 
 def size_of(directory: Path) -> int:
@@ -70,11 +79,11 @@ def size_of(directory: Path) -> int:
 
 def retention(scale: Scale) -> Figures:
     with ledger(scale) as cluster:
-        unbounded = saturate(cluster, scale.duration)
+        unbounded = load(cluster, scale.duration)
     sizes = [0]
     with ledger(scale, f"--retain={RETAINED_MIB}MiB") as cluster:
         data = [cluster.root / "data" / player for player in cluster.players]
-        bounded = saturate(cluster, scale.duration, lambda: sizes.extend(map(size_of, data)))
+        bounded = load(cluster, scale.duration, watch=lambda: sizes.extend(map(size_of, data)))
         horizon = cluster.player("p0")["horizon"]
     return {
         "tx_per_s": unbounded,
@@ -118,10 +127,10 @@ def join(scale: Scale, millions: int) -> Figures:
 
 def backfill(scale: Scale) -> Figures:
     with narrow_ledger(scale, scale.million) as cluster:
-        before = saturate(cluster, scale.duration)
+        before = load(cluster, scale.duration)
         replace_disk(cluster)
         first = cluster.player(JOINER)["horizon"]
-        during = saturate(cluster, scale.duration)
+        during = load(cluster, scale.duration)
         last = cluster.player(JOINER)["horizon"]
     return {
         "tx_per_s": before,
@@ -132,11 +141,37 @@ def backfill(scale: Scale) -> Figures:
     }
 
 
+def sizing(scale: Scale, tx_rate: int | None, level: int | None = None) -> Figures:
+    with ledger(scale, "--metrics=127.0.0.1:0", level=level) as cluster:
+        data = cluster.root / "data" / "p0"
+        size, sent = size_of(data), cluster.metrics("p0")["sent_bytes_total"]
+        memory: list[float] = []
+        tx_per_s = load(
+            cluster,
+            scale.duration,
+            tx_rate,
+            lambda: memory.append(cluster.metrics("p0")["resident_memory_bytes"]),
+        )
+        size, sent = size_of(data) - size, cluster.metrics("p0")["sent_bytes_total"] - sent
+        transactions = cluster.status()["transactions"]
+    return {
+        "tx_per_s": tx_per_s,
+        "disk_bytes_per_tx": size / transactions,
+        "disk_gb_per_day": size / transactions * tx_per_s * 86_400 / 1e9,
+        "sent_mbit_per_s": sent / transactions * tx_per_s * 8 / 1e6,
+        "peak_memory_mb": max(memory) / 1e6,
+    }
+
+
 ROWS: dict[str, Callable[[Scale], Figures]] = {
     "retention": retention,
     "join-1m": lambda scale: join(scale, 1),
     "join-10m": lambda scale: join(scale, 10),
     "backfill": backfill,
+    "size-light": lambda scale: sizing(scale, 50),
+    "size-light-level-1": lambda scale: sizing(scale, 50, level=1),
+    "size-heavy": lambda scale: sizing(scale, 10_000),
+    "size-saturated": lambda scale: sizing(scale, None),
 }
 
 

@@ -2,12 +2,14 @@
 
 import os
 import random
+import re
 import socket
 import subprocess
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 
@@ -55,9 +57,9 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def create(self, players: int = 5, auditors: int = 1) -> None:
+    def create(self, players: int = 5, auditors: int = 1, level: int | None = None) -> None:
         port = self._cleanup.enter_context(claim_ports()).getsockname()[1] + 1
-        sizes = {"players": players, "auditors": auditors, "base-port": port}
+        sizes = {"players": players, "auditors": auditors, "base-port": port, "level": level}
         run_fl(self.fl, ["init", self.root, *spell(sizes)])
         self.players = [f"p{index}" for index in range(players)]
         self.auditors = [f"a{index}" for index in range(auditors)]
@@ -141,6 +143,14 @@ class Cluster:
 
     def player(self, name: str) -> dict[str, Any]:
         return dict(next(it for it in self.status()["players"] if it["name"] == name))
+
+    def metrics(self, name: str) -> dict[str, float]:
+        """The series of a process that was started with `--metrics`, without their prefix."""
+        *_, address = re.findall(r"http://([\d.:]+)/", (self.logs / f"{name}.log").read_text())
+        with closing(HTTPConnection(address, timeout=START_LIMIT)) as connection:
+            connection.request("GET", "/metrics")
+            page = connection.getresponse().read().decode()
+        return {key: float(it) for key, it in re.findall(r"^fairledger_(.+) (\S+)$", page, re.M)}
 
     def append(self, player: str, size: int = 1, count: int = 1) -> None:
         """Returns once they are committed, which takes a seat."""
