@@ -226,6 +226,12 @@ impl EpochMap {
         self.slots(epoch).get(slot)?.batch.as_ref()
     }
 
+    /// The batch with this digest, whoever proposed it: two members may propose the same bytes.
+    pub fn batch_with(&self, epoch: Epoch, digest: BatchDigest) -> Option<&Batch> {
+        let mut batches = self.slots(epoch).iter().filter_map(|held| held.batch.as_ref());
+        batches.find(|batch| batch.digest() == digest)
+    }
+
     /// Whether any batch of the epoch is known not to be empty.
     pub fn is_filled(&self, epoch: Epoch) -> bool {
         self.slots(epoch).iter().any(|slot| slot.digest.is_some_and(|it| !it.is_empty()))

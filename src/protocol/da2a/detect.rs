@@ -144,8 +144,7 @@ impl Detector {
     }
 
     pub fn batch_with(&self, epoch: Epoch, digest: BatchDigest) -> Option<&Batch> {
-        let mut batches = self.epoch_map.slots(epoch).iter().filter_map(|held| held.batch.as_ref());
-        batches.find(|batch| batch.digest() == digest)
+        self.epoch_map.batch_with(epoch, digest)
     }
 
     /// The demand to the member in `slot`, with every prerequisite but the bodies. One that has voted

@@ -28,7 +28,6 @@ struct Attempt {
 }
 
 struct Missing {
-    slot: usize,
     digest: BatchDigest,
     /// It is in a closing. The auditors hold those, while some members may not.
     is_closing: bool,
@@ -100,8 +99,8 @@ impl Bodies {
                     return;
                 }
                 let mut bytes = 0;
-                for (epoch, slot, digest) in filled.bodies() {
-                    let missing = Missing { slot, digest, is_closing, attempts: Vec::new() };
+                for (epoch, _, digest) in filled.bodies() {
+                    let missing = Missing { digest, is_closing, attempts: Vec::new() };
                     self.missing.insert((epoch, digest.body), missing);
                     bytes += digest.max_body_bytes().max(MIN_BODY_BYTES);
                 }
@@ -134,7 +133,7 @@ impl Bodies {
                 if free.is_empty() {
                     break;
                 }
-                if holdings.has(key.0, body.slot, body.digest) {
+                if holdings.has(key.0, body.digest) {
                     continue;
                 }
                 let (bytes, progress) = (body.digest.max_body_bytes(), body.progress(now, sources));

@@ -38,10 +38,8 @@ pub struct Holdings<'a> {
 }
 
 impl Holdings<'_> {
-    fn has(self, epoch: Epoch, slot: usize, digest: BatchDigest) -> bool {
-        self.voter
-            .and_then(|it| it.epoch_map.batch(epoch, slot))
-            .is_some_and(|it| it.digest() == digest)
+    fn has(self, epoch: Epoch, digest: BatchDigest) -> bool {
+        self.voter.is_some_and(|it| it.epoch_map.batch_with(epoch, digest).is_some())
     }
 }
 
@@ -164,8 +162,8 @@ impl CatchUp {
     ) -> Result<Option<(Extension, Batches)>, Error> {
         self.proved.align(holdings)?;
         self.bodies.forget_before(holdings.ledger.tip().next);
-        let has = |(epoch, slot, digest): (Epoch, usize, BatchDigest)| {
-            self.bodies.has(epoch, digest) || holdings.has(epoch, slot, digest)
+        let has = |(epoch, _, digest): (Epoch, usize, BatchDigest)| {
+            self.bodies.has(epoch, digest) || holdings.has(epoch, digest)
         };
         let Some(fetched) = self.proved.pop_if(|block| block.bodies().all(has)) else {
             return Ok(None);

@@ -5,7 +5,7 @@ use crate::auditor::agreement::message::{self, News};
 use crate::lab::sim::scenario::MessageKind;
 use crate::lab::sim::setup::{player_key, second_key};
 use crate::types::wire::Sequencing;
-use crate::types::{CommitRule, Epoch, Signed, Status};
+use crate::types::{Batch, CommitRule, Epoch, Header, Nonce, Signed, Status};
 
 /// Whether a message could tell anyone of `player`'s vote.
 fn shows_vote_of(player: PlayerId, message: &Message) -> bool {
@@ -97,6 +97,41 @@ fn f_plus_one_round_3_messages_do_not_commit_what_a_closing_may_drop() {
         assert_eq!((cluster.acknowledged(0), cluster.committed_by(PlayerId(0))), (1, 1));
         Ok(())
     });
+}
+
+#[test]
+fn a_closing_in_which_two_batches_are_the_same_bytes_is_committed_by_one_who_holds_either() {
+    for unseen in [PlayerId(0), PlayerId(1)] {
+        let setup = Setup { timely: false, ..Setup::new(7, 2) };
+        let setup = with_byzantine(setup, 0, Deviation::Selective);
+        story(with_byzantine(setup, 1, Deviation::Selective), |cluster| {
+            let (committee, nonce) = (cluster.newest().clone(), Nonce([7; 16]));
+            let batch = Batch::build(Vec::new(), vec![nonce], &[]);
+            cluster.hold(0, &hosts(0..8), &[2], move |message| match message {
+                Message::Sequencing(0, Sequencing::Header(header)) => header.sender() == unseen,
+                Message::Sequencing(0, Sequencing::Body { player, .. }) => *player == unseen,
+                _ => false,
+            });
+            cluster.hold(1, &[0, 1], &hosts(0..8), |message| {
+                matches!(message, Message::Sequencing(0, Sequencing::Header(_)))
+            });
+            for player in [PlayerId(0), PlayerId(1)] {
+                let (key, base, epoch) = (player_key(player), committee.base, Epoch(0));
+                let digests = vec![batch.digest()];
+                let header = Header::sign(&committee, player, key, epoch, digests, base, base);
+                let (header, body) = (Some(header.into()), batch.body().clone());
+                let proposal =
+                    committee.sequencing(Sequencing::Body { epoch, player, header, body });
+                (2..7).for_each(|to| cluster.smuggle(player.0.into(), to, proposal.clone()));
+            }
+            cluster.run_for(millis(20))?;
+            cluster.hold(2, &[0, 1], &[7], |_| true);
+            cluster.order(new_shares())?;
+            cluster.wait_for("a successor", |cluster| cluster.newest().number == 1)?;
+            assert_eq!(cluster.newest().base.next, Epoch(1));
+            cluster.wait_for("p2", |it| it.replica(2).unwrap().committee().number >= 1)
+        });
+    }
 }
 
 #[test]
