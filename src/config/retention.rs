@@ -18,9 +18,11 @@ pub fn parse_retention(text: &str) -> Result<Retention, String> {
                 return Err(format!("`{limit}` is too little to retain: the least is 64MiB"));
             }
             retention.bytes.replace(bytes).is_some()
+        } else if limit.ends_with(['m', 'M']) {
+            // A month that is read as a minute would delete the ledger.
+            return Err(format!("`{limit}` is ambiguous: write the unit as min, months or MiB"));
         } else {
-            // To humantime `100M` is a hundred months.
-            let age = humantime::parse_duration(limit).ok().filter(|_| !limit.ends_with('M'));
+            let age = humantime::parse_duration(limit).ok();
             let age = age.filter(|age| *age >= MIN_AGE).ok_or_else(|| {
                 format!("`{limit}` is neither a size nor an age: write it as 100GiB, 30d or all")
             })?;
@@ -43,8 +45,9 @@ mod tests {
         assert_eq!(parse_retention("100GiB"), Ok(Retention { bytes, age: None }));
         assert_eq!(parse_retention("30d, 100GiB"), Ok(Retention { bytes, age }));
         assert_eq!(parse_retention("all"), Ok(Retention::default()));
-        assert!(parse_retention("10years").is_ok());
-        for text in ["", "100", "100M", "100GB", "1MiB", "0s", "1d,2d", "all,1d"] {
+        assert_eq!(parse_retention("2TB").unwrap().bytes, Some(2_000_000_000_000));
+        assert!(["10years", "6months", "5min"].iter().all(|text| parse_retention(text).is_ok()));
+        for text in ["", "100", "100M", "6m", "1MiB", "0s", "1d,2d", "all,1d"] {
             assert!(parse_retention(text).is_err(), "{text}");
         }
     }

@@ -44,10 +44,12 @@ pub fn size(text: &str) -> Result<u32, String> {
         .ok_or_else(|| format!("`{text}` is not a size: write it as 65536, 64KiB or 2MiB"))
 }
 
-/// `256MiB`, `100GiB` or `1.5TiB`, in bytes.
+/// `256MiB`, `100GB` or `1.5TiB`, in bytes.
 pub fn disk_size(text: &str) -> Option<u64> {
-    let units = [("kib", 10), ("mib", 20), ("gib", 30), ("tib", 40)];
-    quantity(text, &units.map(|(name, power)| (name, 2f64.powi(power)))).map(|bytes| bytes as u64)
+    let binary = [("kib", 10), ("mib", 20), ("gib", 30), ("tib", 40)];
+    let binary = binary.map(|(name, power)| (name, 2f64.powi(power)));
+    let decimal = [("kb", 1e3), ("mb", 1e6), ("gb", 1e9), ("tb", 1e12)];
+    quantity(text, &[binary, decimal].concat()).map(|bytes| bytes as u64)
 }
 
 /// A number without a sign, times the factor of the unit that follows it.
