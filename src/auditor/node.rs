@@ -17,12 +17,14 @@ use crate::protocol::sync_gate::SyncGate;
 use crate::service::{Accounts, Refusals, Tuning};
 use crate::types::store::{Recovered, Request, Response};
 use crate::types::wire::{
-    self, ANSWER_BUDGET_BYTES, Answer, DiskHealth, Echo, Hello, Locator, MAX_BLOCKS_PER_ANSWER,
-    Message, Oversight, Overview, Query, RecoveryStep, Reply, Testimony, Witness, send,
+    self, ANSWER_BUDGET_BYTES, Answer, DiskHealth, Echo, Gap, Hello, Locator,
+    MAX_BLOCKS_PER_ANSWER, Message, Oversight, Overview, Query, RecoveryStep, Reply, Testimony,
+    Witness, send,
 };
 use crate::types::{
     Block, Committee, Epoch, Error, Event, Finding, Halt, Invalid, LostState, Network,
-    NewConfiguration, Node, Order, Peer, Seal, SecretKey, Signed, Time, encode, require,
+    NewConfiguration, Node, Order, Peer, Seal, SecretKey, Signed, SignedConfiguration, Time,
+    encode, require,
 };
 
 /// An auditor's hard state. Each sync replaces the whole of it.
@@ -39,7 +41,8 @@ pub struct AuditorState {
 /// It keeps these true, whatever its peers send and whenever it crashes:
 /// - No message leaves before the state that it was sent in is saved. Everything that the parts send
 ///   goes to `held`, and from there through the gate.
-/// - It enters a configuration only if a quorum has signed it, and it follows from its evidence.
+/// - It enters a configuration only if a quorum has signed it, and it follows from whatever evidence
+///   comes with it.
 /// - It signs only while the master lists its key, and the authority has not frozen it.
 pub struct Auditor {
     identity: AuditorIdentity,
@@ -77,7 +80,9 @@ impl Auditor {
         let (mut committee, mut standby) = (genesis, Standby::default());
         for signed in &archive.configurations {
             let next = signed.check(&committee);
-            let next = next.map_err(|_| LostState("a stored configuration is not signed"))?;
+            let next = next.map_err(|_| {
+                LostState("a stored configuration is not signed, or not the pinned one")
+            })?;
             standby.enter(lists_key(&committee), lists_key(&next));
             committee = next;
         }
@@ -253,6 +258,12 @@ impl Auditor {
                     self.standby.note_last_block(process_time, block, &self.state.committee);
                 }
             }
+            (Message::Answer(Answer::Unavailable(Gap::Forgotten { .. })), Peer::Node(_)) => {
+                Message::Query(Query::Configurations { from: number + 1 }).send(network, from);
+            }
+            (Message::Answer(Answer::Configurations { configurations, .. }), Peer::Node(_)) => {
+                configurations.into_iter().try_for_each(|signed| self.pass(now, signed))?;
+            }
             (Message::Answer(answer), Peer::Node(_)) => self.handle_answer(now, answer, network)?,
             _ => return Err(Invalid("a message is not for its sender to send").into()),
         }
@@ -315,7 +326,7 @@ impl Auditor {
         self.hinted_at.insert(from, now);
         if theirs > configuration {
             // The whole closing block, since players who are left behind may need it from here.
-            let closing = Locator::Epoch { configuration, epoch: Epoch(u64::MAX) };
+            let closing = Locator::closing(configuration);
             Message::Query(Query::Blocks { from: closing, wait: false }).send(network, from);
         } else {
             self.committee().announcement(Epoch(0)).send(network, from);
@@ -364,10 +375,13 @@ impl Auditor {
         Ok(())
     }
 
+    /// Whether it has endorsed a successor of this configuration.
+    fn is_bound(&self) -> bool {
+        self.state.reconfiguration.as_ref().is_some_and(|it| it.agreement.is_bound())
+    }
+
     fn testimony(&self) -> Testimony {
-        let is_bound =
-            self.state.reconfiguration.as_ref().is_some_and(|it| it.agreement.is_bound());
-        let vouches = self.identity.is_listed() && !is_bound && !self.may_have_forgotten;
+        let vouches = self.identity.is_listed() && !self.is_bound() && !self.may_have_forgotten;
         let (is_frozen, is_closing) = (self.is_frozen, self.state.reconfiguration.is_some());
         let witness = Witness::Auditor { is_frozen, is_closing, vouches };
         Testimony { configuration: *self.committee().hash(), commit: None, witness }
@@ -410,20 +424,12 @@ impl Auditor {
     ) -> Result<(), Invalid> {
         let next = successor.check(self.committee())?;
         let ended = self.committee().clone();
-        let (configuration, reconfiguration) = (ended.number, self.state.enter(now, next.clone()));
-        let prepared = reconfiguration.and_then(|it| it.into_block(successor.clone()));
+        let prepared = self.move_on(now, &next).and_then(|it| it.into_block(successor.clone()));
         self.may_have_forgotten &= prepared.is_none();
-        self.take_place_in(&next);
         let (block, bodies) = prepared.unwrap_or_else(|| {
-            (Block::bare(configuration, Seal::Closed(successor.clone())), BTreeMap::new())
+            (Block::bare(ended.number, Seal::Closed(successor.clone())), BTreeMap::new())
         });
         self.archive.add(block, bodies);
-        self.is_unsaved = true;
-        self.hinted_at.clear();
-        self.file_order(now);
-        for change in &next.changes {
-            tracing::info!("configuration {}: {}", next.number, next.explain(change));
-        }
         let retired = ended.auditor_peers().filter(|it| next.auditor_of(*it).is_none());
         let retired = retired.filter(|it| it.key() != self.identity.key.public().link);
         let everyone = ended.player_peers().chain(self.identity.others(&next)).chain(retired);
@@ -431,6 +437,30 @@ impl Auditor {
         let everyone = everyone.filter(|_| is_its_duty);
         ended.oversight(Oversight::NewConfiguration(successor)).send_all(network, everyone);
         Ok(())
+    }
+
+    /// Moves on by the signatures alone, since a replica that has jumped may hold no more than those.
+    /// An auditor that has endorsed a successor does not, since it must go on serving its bodies.
+    fn pass(&mut self, now: Time, signed: SignedConfiguration) -> Result<(), Invalid> {
+        if signed.configuration.number == self.committee().number + 1 && !self.is_bound() {
+            let next = signed.check(self.committee())?;
+            self.move_on(now, &next);
+            self.archive.configurations.push(signed);
+        }
+        Ok(())
+    }
+
+    /// Returns the closing that was under way.
+    fn move_on(&mut self, now: Time, next: &Committee) -> Option<Reconfiguration> {
+        let reconfiguration = self.state.enter(now, next.clone());
+        self.take_place_in(next);
+        self.is_unsaved = true;
+        self.hinted_at.clear();
+        self.file_order(now);
+        for change in &next.changes {
+            tracing::info!("configuration {}: {}", next.number, next.explain(change));
+        }
+        reconfiguration
     }
 
     fn take_place_in(&mut self, next: &Committee) {

@@ -12,7 +12,7 @@ use crate::config::Role;
 use crate::proof::{EVIDENCE_FILE, EvidenceFile, Lineage};
 use crate::text::safe;
 use crate::types::wire::Locator;
-use crate::types::{Committee, Epoch, NewConfiguration, Seal};
+use crate::types::{Committee, NewConfiguration, Seal};
 
 /// Save why a configuration was made, as a file that `fl verify` checks and explains offline
 #[derive(clap::Args)]
@@ -64,7 +64,7 @@ fn successor(
     lineage: &mut Lineage,
     parent: &Committee,
 ) -> Option<Arc<NewConfiguration>> {
-    let closing = Locator::Epoch { configuration: parent.number, epoch: Epoch(u64::MAX) };
+    let closing = Locator::closing(parent.number);
     let blocks = replica.archive().and_then(|archive| archive.blocks(lineage, closing));
     match blocks.inspect_err(|error| tracing::warn!("{error}")).ok()?.into_iter().next()?.seal {
         Seal::Closed(successor) => successor.check(parent).is_ok().then_some(successor),

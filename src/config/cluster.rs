@@ -103,6 +103,8 @@ impl Cluster {
         self.revoked = Revoked::read(source, &file, &self.hosts, &self.authority)?;
         if let Some(pin) = &file.pin {
             self.trusted = local::pinned(source, pin, &self.genesis)?;
+            let hashes = self.trusted.committees().map(|committee| *committee.hash());
+            self.genesis = self.genesis.clone().pinning(hashes.collect());
         }
         for (name, table) in &file.host {
             self.host(name.get_ref()).map_err(|error| source.error_at(&name.span(), error))?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::types::{
-    Batch, Block, Change, Committee, Configuration, Epoch, Invalid, Nonce, PlayerId, Seal,
+    Batch, Block, Change, Committee, Configuration, Epoch, Invalid, Nonce, PlayerId,
     SignedConfiguration, Standing, Tip, require,
 };
 
@@ -87,15 +87,8 @@ impl Lineage {
 
     /// Checks that a block is committed, and returns every tip from its start to its end.
     pub fn check(&self, block: &Block) -> Result<Vec<Tip>, Invalid> {
-        let chain = block.check(self.committee(block.configuration)?)?;
-        if let Ok(next) = self.committee(block.configuration + 1) {
-            let fits = match &block.seal {
-                Seal::Commit(commit) => commit.tip.next < next.base.next || commit.tip == next.base,
-                Seal::Closed(successor) => successor.signed.configuration == **next,
-            };
-            require(fits, "a block conflicts with the closing of its configuration")?;
-        }
-        Ok(chain)
+        let committee = self.committee(block.configuration)?;
+        block.check_before(committee, self.committee(committee.number + 1).ok())
     }
 
     /// Checks that `body` holds `nonce` and was committed in `epoch`, and returns the tip after it.

@@ -72,7 +72,9 @@ impl History {
         };
         for signed in &recovered.configurations {
             let next = signed.check(&history.committee);
-            history.enter(next.map_err(|_| LostState("a stored configuration is not signed"))?);
+            history.enter(next.map_err(|_| {
+                LostState("a stored configuration is not signed, or not the pinned one")
+            })?);
         }
         history.commit = commit.filter(|commit| commit.tip.next > history.committee.base.next);
         if history.tip() != history.stored {

@@ -5,13 +5,14 @@
 //! | who the replica is, and what it may do | [`identity`], [`role`], [`recovery`] |
 //! | its work while it has a seat: Algorithm 1 over DA2A | [`member`], [`schedule`], [`repair`], [`demands`], [`early`] |
 //! | the committed ledger | [`history`], [`writes`], [`catch_up`] |
-//! | starting from a checkpoint or a copy | [`scout`], [`offers`], [`backfill`], [`walk`], [`restore`] |
+//! | starting from a checkpoint or a copy | [`scout`], [`offers`], [`backfill`], [`walk`], [`closings`], [`restore`] |
 //! | its clients and readers | [`clients`], [`sessions`], [`readers`] |
 //! | what it says of itself | [`overseers`], [`report`], [`counters`] |
 
 mod backfill;
 mod catch_up;
 mod clients;
+mod closings;
 mod counters;
 mod demands;
 mod early;

@@ -168,7 +168,7 @@ impl Replica {
                     &mut self.outboxes,
                 );
             }
-            Response::Holes(holes) => self.backfill.note_holes(holes),
+            Response::Holes { spans, closings } => self.backfill.note_holes(spans, closings),
             Response::Synced { ticket } => {
                 for held in self.writes.release(now, ticket, self.committee().number) {
                     if let (Held::Status, Role::Frozen { is_synced, .. }) = (&held, &mut self.role)
@@ -294,7 +294,7 @@ impl Node for Replica {
         let is_busy = self.role.member().is_some_and(|member| member.is_sending(network));
         self.outboxes.feed(now, is_busy, network);
         self.look_back(now, network);
-        self.readers.advance(&self.outboxes, &mut self.writes);
+        self.readers.advance(&self.history, &self.outboxes, &mut self.writes);
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -321,7 +321,7 @@ impl Replica {
             _ if self.halt().is_some() => {}
             Event::Connected(peer @ Peer::Node(_)) => {
                 self.catch_up.note_connected(peer, network);
-                self.backfill.note_connected();
+                self.backfill.retry();
                 self.overseers.forget(peer);
                 send(network, self.greeting(peer));
             }
@@ -420,8 +420,9 @@ impl Replica {
                 self.handle_oversight(now, from, theirs, message, network)?;
             }
             (Message::Answer(answer), Peer::Node(_)) => {
-                if let Some(answer) = self.route_answer(now, from, answer, network)? {
-                    self.handle_answer(now, from, answer)?;
+                match self.route_answer(now, from, answer, network)? {
+                    Some(answer) => self.handle_answer(now, from, answer)?,
+                    None => self.catch_up.note_other_answer(now, from),
                 }
             }
             _ => return Err(Invalid("a message is not for its sender to send").into()),

@@ -6,7 +6,7 @@ use super::history::History;
 use super::writes::Writes;
 use crate::service::Outboxes;
 use crate::types::store::Request;
-use crate::types::wire::{Answer, MAX_BODIES_PER_QUERY, Message, Query};
+use crate::types::wire::{Answer, Locator, MAX_BODIES_PER_QUERY, Message, Query};
 use crate::types::{Epoch, Peer};
 
 /// A reader's further queries are dropped, and it asks again.
@@ -57,7 +57,7 @@ impl Readers {
     }
 
     /// Hands storage the next queries.
-    pub fn advance(&mut self, outboxes: &Outboxes, writes: &mut Writes) {
+    pub fn advance(&mut self, history: &History, outboxes: &Outboxes, writes: &mut Writes) {
         let mut waiting: Vec<_> =
             self.queued.keys().copied().filter(|it| outboxes.is_empty(*it)).collect();
         let served = waiting.partition_point(|reader| Some(*reader) <= self.last_served);
@@ -69,6 +69,13 @@ impl Readers {
             if let Some(query) = self.queued.get_mut(&reader).and_then(VecDeque::pop_front) {
                 self.reading.insert(reader, (query.clone(), self.commits));
                 self.last_served = Some(reader);
+                let query = match (query, departure(history, reader)) {
+                    // For a past player, the last block is the closing that dropped it.
+                    (Query::Blocks { from: Locator::Last, wait }, Some((without, _))) => {
+                        Query::Blocks { from: Locator::closing(without.saturating_sub(1)), wait }
+                    }
+                    (query, _) => query,
+                };
                 writes.push(Request::Read { reader, query });
             }
         }
@@ -98,16 +105,23 @@ impl Readers {
         if history.has_retired(reader) && matches!(query, Query::Bodies(_)) {
             return;
         }
-        let departure = history.committee().player_of(reader).and_then(|it| history.departure(it));
-        let answers = answers.into_iter().filter_map(|answer| censored(answer, departure));
+        let departure = departure(history, reader);
+        let answers = answers.into_iter().filter_map(|answer| censored(answer, &query, departure));
         answers.for_each(|answer| outboxes.push(reader, Message::Answer(answer)));
     }
 }
 
+fn departure(history: &History, reader: Peer) -> Option<(u64, Epoch)> {
+    history.departure(history.committee().player_of(reader)?)
+}
+
 /// A past player may read the chain of configurations, but no epoch after it left.
-fn censored(mut answer: Answer, departure: Option<(u64, Epoch)>) -> Option<Answer> {
+fn censored(mut answer: Answer, query: &Query, departure: Option<(u64, Epoch)>) -> Option<Answer> {
     match (&mut answer, departure) {
-        (Answer::Blocks { blocks, more, .. }, Some((configuration, _))) => {
+        (Answer::Blocks { from, blocks, more }, Some((configuration, _))) => {
+            if let Query::Blocks { from: asked, .. } = query {
+                *from = *asked;
+            }
             blocks.retain(|block| block.configuration < configuration);
             *more &= !blocks.is_empty();
         }

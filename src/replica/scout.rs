@@ -9,9 +9,7 @@ use std::time::Duration;
 
 use crate::protocol::sequencing::Committed;
 use crate::types::wire::{Answer, Envelope, Locator, Message, Query};
-use crate::types::{
-    Block, Checkpoint, Committee, Epoch, Invalid, Peer, Point, SignedConfiguration, Time, require,
-};
+use crate::types::{Block, Checkpoint, Committee, Invalid, Peer, Point, SignedConfiguration, Time};
 
 /// The pause between two jumps doubles up to so many Δ while the replica keeps falling behind.
 const MAX_PAUSE_DELTAS: u32 = 4;
@@ -133,8 +131,7 @@ impl Scout {
         }
         self.asked = sources().into_iter().collect();
         // Closings outlive pruning, and one may be all that a voter lacks.
-        let closing =
-            Locator::Epoch { configuration: pursuit.at.configuration, epoch: Epoch(u64::MAX) };
+        let closing = Locator::closing(pursuit.at.configuration);
         let wanted = is_voter.then_some(closing).into_iter().chain([Locator::Last]);
         let queries = wanted.map(|from| Message::Query(Query::Blocks { from, wait: false }));
         queries.map(|query| query.addressed(self.asked.iter().copied())).collect()
@@ -199,7 +196,16 @@ impl Scout {
         self.chain.last().map_or(ledger.committee, |(_, committee)| committee)
     }
 
+    /// Also forgets a chain that the ledger has left: keys that it has since retired may have signed it.
     fn forget_passed(&mut self, ledger: Committed) {
+        let (number, hash) = (ledger.committee.number, ledger.committee.hash());
+        let is_rival = |it: &Committee| {
+            (it.number == number && it.hash() != hash)
+                || (it.number == number + 1 && it.parent != *hash)
+        };
+        if self.chain.iter().any(|(_, committee)| is_rival(committee)) {
+            (self.chain, self.best) = Default::default();
+        }
         self.chain.retain(|(_, committee)| committee.number > ledger.committee.number);
         self.best.take_if(|proof| proof.span().to <= ledger.point());
     }
@@ -220,10 +226,8 @@ impl Scout {
         }
         let mut known = [ledger.committee].into_iter().chain(self.chain.iter().map(|it| &it.1));
         let committee = known.find(|committee| committee.number == proof.configuration);
-        proof.check(committee.ok_or(Invalid("a checkpoint has no configuration"))?)?;
-        let to = proof.span().to;
-        let next = known.next().filter(|next| next.number == to.configuration);
-        require(next.is_none_or(|next| next.base == proof.end()), "two configurations conflict")?;
+        let committee = committee.ok_or(Invalid("a checkpoint has no configuration"))?;
+        proof.check_before(committee, known.next())?;
         self.best = Some(proof);
         Ok(())
     }

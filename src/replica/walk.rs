@@ -39,6 +39,15 @@ pub struct Surroundings<'a> {
     pub sources: &'a [Peer],
 }
 
+impl Surroundings<'_> {
+    pub fn is_committed(&self, block: &Block) -> bool {
+        let from =
+            usize::try_from(block.configuration).ok().and_then(|it| self.committees.get(it..));
+        let Some([committee, later @ ..]) = from else { return false };
+        block.check_before(committee, later.first()).is_ok()
+    }
+}
+
 enum Wanted {
     Blocks(Locator),
     Bodies(BTreeSet<BodyKey>),
@@ -126,8 +135,9 @@ impl Walk {
         // Two members may have proposed the very same bytes.
         let batches = keys.iter().map(|key| self.held.get(key).cloned()).collect::<Option<_>>()?;
         let (_, block) = self.checked.pop_front()?;
-        // The next block back may overlap this one.
-        let needed = self.checked.front().map_or(block.start, |(_, next)| next.end()).next;
+        // Any block further back may overlap this one.
+        let ends = self.checked.iter().map(|(_, earlier)| earlier.end().next);
+        let needed = ends.max().unwrap_or(block.start.next);
         self.held.retain(|(epoch, _), _| *epoch < needed);
         Some((block, batches))
     }
@@ -261,9 +271,8 @@ impl Walk {
                 self.unchecked = None;
                 return false;
             };
-            let (span, committee) =
-                (block.span(), &around.committees[block.configuration as usize]);
-            if !(span.from < top && top <= span.to) || block.check(committee).is_err() {
+            let span = block.span();
+            if !(span.from < top && top <= span.to && around.is_committed(&block)) {
                 self.unchecked = None;
                 self.bench(around.now, source);
                 return false;

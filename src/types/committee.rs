@@ -21,6 +21,8 @@ struct Derived {
     hash: Hash,
     members: Vec<PlayerId>,
     scheme: Scheme,
+    /// The hashes, by number, that this ledger's configurations are known to have.
+    pinned: Arc<[Hash]>,
 }
 
 impl Deref for Committee {
@@ -36,12 +38,24 @@ impl Committee {
         let hash = Hash::of(Domain::Configuration, &configuration);
         let seated = configuration.roster().filter(|(_, player)| player.standing.is_seated());
         let members = seated.map(|(id, _)| id).collect();
-        Ok(Committee(Arc::new(Derived { configuration, hash, members, scheme: Scheme::ED25519 })))
+        let (scheme, pinned) = (Scheme::ED25519, Arc::default());
+        Ok(Committee(Arc::new(Derived { configuration, hash, members, scheme, pinned })))
     }
 
     /// Another configuration of the same ledger.
     pub fn followed_by(&self, next: Configuration) -> Result<Committee, Invalid> {
-        Ok(Committee::new(next)?.under(self.scheme()))
+        Ok(Committee::new(next)?.under(self.scheme()).pinning(self.0.pinned.clone()))
+    }
+
+    /// From here on, no signature makes a configuration other than these follow.
+    pub fn pinning(mut self, hashes: Arc<[Hash]>) -> Committee {
+        Arc::make_mut(&mut self.0).pinned = hashes;
+        self
+    }
+
+    /// The hash that the successor must have.
+    pub fn pinned_successor(&self) -> Option<&Hash> {
+        self.0.pinned.get(usize::try_from(self.number).ok()?.checked_add(1)?)
     }
 
     pub fn under(mut self, scheme: Scheme) -> Committee {

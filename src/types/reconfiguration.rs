@@ -100,6 +100,8 @@ impl SignedConfiguration {
         require(follows, "a configuration does not follow its parent")?;
         let next = parent.followed_by(self.configuration.clone())?;
         self.check_signers(next.hash(), parent)?;
+        let is_pinned = parent.pinned_successor().is_none_or(|pinned| pinned == next.hash());
+        require(is_pinned, "a configuration conflicts with the pinned one")?;
         Ok(next)
     }
 
@@ -124,7 +126,9 @@ impl SignedConfiguration {
             Some(1) => rival.parent != *committee.hash(),
             _ => false,
         };
+        // Before a pinned configuration, the signers may be retired ones.
         differs
+            && committee.pinned_successor().is_none()
             && rival.ledger == committee.ledger
             && self.check_signers(&Hash::of(Domain::Configuration, rival), committee).is_ok()
     }

@@ -27,6 +27,8 @@ pub enum Request {
     Jump { checkpoint: Box<Checkpoint>, state: Vec<u8> },
     /// Checked blocks that cover `span`, which is the top of a hole. Gets `Response::Holes`.
     History { span: Span, blocks: Vec<WholeBlock> },
+    /// Checked closing blocks that the store lacks, without their bodies. Gets `Response::Holes`.
+    Closings(Vec<Block>),
     /// Replaces the record of which client owns which session, durably.
     Owners(Vec<u8>),
     /// Replaces an auditor's record of the players' accounts. No message waits for it.
@@ -50,7 +52,11 @@ pub enum Response {
         answers: Vec<Answer>,
     },
     /// The history that storage lacks and would keep, in ledger order. It comes whenever that changes.
-    Holes(Vec<Span>),
+    Holes {
+        spans: Vec<Span>,
+        /// The configurations whose closing blocks it lacks.
+        closings: Vec<u64>,
+    },
 }
 
 /// What a restart finds, all of it durable. The default is a new data directory's.

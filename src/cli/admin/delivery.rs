@@ -117,6 +117,9 @@ impl Delivery {
             let lineage = &self.auditors.lineage;
             let mut made = lineage.configurations().map(|signed| &signed.configuration);
             if let Some(next) = made.find(|next| next.last_order >= number) {
+                if next.recovery().is_some() {
+                    bail!("a recovery has replaced the master, which voids order {number}");
+                }
                 return Ok(lineage.committee(next.number)?.clone());
             }
             // Only now, since an order that was just carried out is refused too. And t may lie.

@@ -82,6 +82,7 @@ pub fn run(args: &Args, cluster: &Cluster, key: &SecretKey, timeout: Duration) -
     if !recovery.await_commit(&next) {
         note("warning: the ledger does not commit yet: `fl status` shows whom it waits for");
     }
+    recovery.warn_of_few_copies(&next);
     Ok(())
 }
 
@@ -195,6 +196,21 @@ impl Recovery<'_> {
         }
     }
 
+    /// A new disk goes on from a checkpoint, so at first only the survivors may hold the transactions.
+    fn warn_of_few_copies(&mut self, next: &Committee) {
+        let horizons = self.survey.with_each(|it| Some((it.horizon()?, it.host().name.clone())));
+        let horizons: Vec<_> = horizons.into_iter().flatten().collect();
+        let Some(&(least, _)) = horizons.iter().min() else { return };
+        let holders: Vec<_> = horizons.iter().filter(|it| it.0 == least).map(|it| &*it.1).collect();
+        if holders.len() <= next.f.into() {
+            note(format_args!(
+                "warning: so far the transactions from position {least} on are whole only at {}. \
+                 Take a backup there, and keep it until `fl status` shows that others have them",
+                holders.join(", ")
+            ));
+        }
+    }
+
     fn master(&self) -> Result<Master> {
         let (Args { auditors: names, t, .. }, lineage) = (self.args, &self.survey.lineage);
         match names.is_empty() {
@@ -289,7 +305,7 @@ impl Recovery<'_> {
         }
     }
 
-    /// A commit shows that every member holds all that the survivors did.
+    /// A commit shows that every member takes part.
     fn await_commit(&mut self, next: &Committee) -> bool {
         self.since = Instant::now();
         loop {

@@ -41,6 +41,7 @@ pub fn request(request: &store::Request) -> String {
         store::Request::History { span, .. } => {
             format!("History e{} to e{}", span.from.epoch, span.to.epoch)
         }
+        store::Request::Closings(blocks) => format!("{} closings", blocks.len()),
         store::Request::Owners(_) => "Owners".to_owned(),
         store::Request::Accounts(_) => "Accounts".to_owned(),
         store::Request::Sync { ticket, .. } => format!("Sync {ticket}"),

@@ -86,6 +86,8 @@ impl RecoveryOrder {
         if self.master != next.master {
             next.master = self.master.clone();
             next.changes.push(Change::MasterSet);
+            // The old master may hold an order that would bring it back.
+            next.last_order = next.last_order.saturating_add(1);
         }
         if next.level < Level::TWO {
             next.level = Level::TWO;

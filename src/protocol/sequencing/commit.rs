@@ -76,6 +76,22 @@ impl Block {
         Ok(chain)
     }
 
+    /// As `check`, for a block of the past. The keys that closed its configuration may have been retired
+    /// and stolen since, so the successor that is known already has the last word.
+    pub fn check_before(
+        &self,
+        committee: &Committee,
+        next: Option<&Committee>,
+    ) -> Result<Vec<Tip>, Invalid> {
+        let chain = self.check(committee)?;
+        let fits = |next: &Committee| match &self.seal {
+            Seal::Commit(commit) => commit.tip.next < next.base.next || commit.tip == next.base,
+            Seal::Closed(successor) => successor.signed.configuration == **next,
+        };
+        require(next.is_none_or(fits), "a block conflicts with the closing of its configuration")?;
+        Ok(chain)
+    }
+
     /// Checks that the epochs lead from `start` to the seal's tip, without checking the seal.
     pub fn chain(&self, committee: &Committee) -> Result<Vec<Tip>, Invalid> {
         require(self.configuration == committee.number, "a block is of another configuration")?;

@@ -130,6 +130,11 @@ impl CatchUp {
         }
     }
 
+    /// `from` has answered a question that was not asked from here.
+    pub fn note_other_answer(&mut self, now: Time, from: Peer) {
+        self.sources.get_mut(&from).into_iter().for_each(|it| it.note_other_answer(now));
+    }
+
     pub fn handle_blocks(
         &mut self,
         _now: Time,

@@ -42,6 +42,8 @@ pub struct Source {
     answered_at: Time,
     /// When a piece of any long message last came from it.
     heard_at: Time,
+    /// When it last finished an answer to some other part of the replica.
+    diverted_at: Time,
     rests_until: Time,
     /// After a refusal it gets no more bodies until then.
     spared_until: Time,
@@ -62,6 +64,7 @@ impl Source {
             portion_bytes: 0,
             answered_at: Time::ZERO,
             heard_at: Time::ZERO,
+            diverted_at: Time::ZERO,
             rests_until: Time::ZERO,
             spared_until: Time::ZERO,
             delivered: FIRST_WINDOW_BYTES,
@@ -72,10 +75,17 @@ impl Source {
     /// For every turn. After Δ of silence the queries count as lost, so the source gets new ones.
     pub fn refresh(&mut self, now: Time, path: Path, delta: Duration) {
         (self.round_trip, self.heard_at) = (path.min_rtt, path.bulk_received_at);
-        if self.owed.front().is_some_and(|it| now.since(it.asked_at.max(self.heard_at)) >= delta) {
+        let is_sending = self.heard_at > self.diverted_at;
+        let heard_at = if is_sending { self.heard_at } else { self.answered_at };
+        if self.owed.front().is_some_and(|it| now.since(it.asked_at.max(heard_at)) >= delta) {
             self.settle(self.owed.len());
             self.measure(0, delta);
         }
+    }
+
+    /// What has come from it lately was no body, and so is no sign that one is on its way.
+    pub fn note_other_answer(&mut self, now: Time) {
+        self.diverted_at = now;
     }
 
     pub fn round_trip(&self) -> Duration {

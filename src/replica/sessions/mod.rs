@@ -108,7 +108,7 @@ impl Session {
 #[derive(Default, BorshSerialize, BorshDeserialize)]
 pub struct Sessions {
     table: BTreeMap<SessionId, Session>,
-    /// Every forgotten session was opened before this epoch.
+    /// Every forgotten session that had committed was opened before this epoch.
     horizon: Epoch,
     /// A session that was opened before this epoch may have runs that this replica has jumped over.
     #[borsh(skip)]
@@ -331,7 +331,7 @@ impl Sessions {
         self.table.values().filter_map(|session| session.client).collect()
     }
 
-    /// An id from the future would push the horizon past every new session, so it counts too.
+    /// An id from the far future would have the ledger run empty epochs up to it, so it counts too.
     fn may_be_forgotten(&self, id: SessionId, confirmed: u64, unfinished: Epoch) -> bool {
         let latest = unfinished.max(self.horizon).plus(MAX_WINDOW.into());
         confirmed > 0 || !(self.horizon..=latest).contains(&id.epoch())
@@ -347,9 +347,12 @@ impl Sessions {
         else {
             return false;
         };
-        self.table.remove(&id);
         self.queued.remove(&id);
-        self.horizon = self.horizon.max(id.epoch().next());
+        // One that never committed may be taken for new. So the horizon never passes the ledger, where
+        // it would hold new sessions back.
+        if self.table.remove(&id).is_some_and(|session| session.committed > 0) {
+            self.horizon = self.horizon.max(id.epoch().next());
+        }
         true
     }
 }

@@ -96,6 +96,7 @@ impl MemoryStore {
             }
             Request::Checkpoint(_)
             | Request::History { .. }
+            | Request::Closings(_)
             | Request::Level(_)
             | Request::Owners(_)
             | Request::Accounts(_) => {}

@@ -156,6 +156,7 @@ impl<D: Disk> Store<D> {
             Request::Checkpoint(state) => self.roll(state)?,
             Request::Jump { checkpoint, state } => self.jump(*checkpoint, state)?,
             Request::History { span, blocks } => self.fill(span, &blocks)?,
+            Request::Closings(blocks) => self.keep_closings(blocks.iter())?,
             Request::Owners(owners) => self.files.save(OWNERS, OWNERS_MAGIC, &owners)?,
             Request::Accounts(accounts) => self.files.save(ACCOUNTS, ACCOUNTS_MAGIC, &accounts)?,
             Request::Level(level) => {

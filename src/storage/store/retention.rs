@@ -7,7 +7,7 @@ use crate::storage::format::extent::{Jump, Volume};
 use crate::storage::format::segment::{self, FIRST_VOLUME};
 use crate::storage::format::{BlockEnd, Violation, volume};
 use crate::types::store::Response;
-use crate::types::{Checkpoint, Point, Span, WholeBlock};
+use crate::types::{Block, Checkpoint, Point, Span, WholeBlock};
 
 /// A volume that has this much is not added to.
 const VOLUME_BYTES: u64 = 24 << 20;
@@ -26,7 +26,17 @@ impl<D: Disk> Store<D> {
     /// What the replica must be told of its holes: after a start, and after they may have changed.
     pub fn poll_holes(&mut self) -> Option<Response> {
         let is_news = !std::mem::replace(&mut self.transient.has_told_holes, true);
-        is_news.then(|| Response::Holes(self.extent.holes()))
+        is_news.then(|| Response::Holes {
+            spans: self.extent.holes(),
+            closings: self.missing_closings(),
+        })
+    }
+
+    /// Only a jump leaves any out, and those are before the ones that the segments list.
+    fn missing_closings(&self) -> Vec<u64> {
+        let listed = self.active.ledger.numbered_closings().first().map(|(closed, _)| *closed);
+        let end = listed.unwrap_or(self.active.ledger.frontier.configuration());
+        (0..end).filter(|closed| !self.closings.has_block(*closed)).collect()
     }
 
     /// The segments and volumes that are no longer part of the ledger. The caller removes them. Any
@@ -189,9 +199,15 @@ impl<D: Disk> Store<D> {
         }
         volumes[at].span.from = span.from;
         volume::append(&mut self.files, &mut volumes[at], blocks)?;
-        for (block, _) in blocks {
-            self.closings.add_block(&mut self.files, block)?;
-        }
+        self.keep_closings(blocks.iter().map(|(block, _)| block))
+    }
+
+    /// Keeps for good those of `blocks` that close a configuration.
+    pub(super) fn keep_closings<'a>(
+        &mut self,
+        mut blocks: impl Iterator<Item = &'a Block>,
+    ) -> Result<(), Fault> {
+        blocks.try_for_each(|block| self.closings.add_block(&mut self.files, block))?;
         self.save_extent()
     }
 
@@ -217,7 +233,8 @@ impl<D: Disk> Store<D> {
         let numbers = names.iter().filter_map(|name| segment::file_number(name));
         self.transient.pruned = numbers.filter(is_pruned).collect();
         self.transient.pruned.sort_unstable();
-        self.transient.has_told_holes = self.extent.holes().is_empty();
+        self.transient.has_told_holes =
+            self.extent.holes().is_empty() && self.missing_closings().is_empty();
         Ok(())
     }
 }

@@ -149,6 +149,7 @@ impl<D: Disk, R: FnMut(Result<Response, Fault>)> Worker<D, R> {
             Request::Checkpoint(_)
             | Request::Jump { .. }
             | Request::History { .. }
+            | Request::Closings(_)
             | Request::Level(_) => {
                 // They open files by name, which must not be those of a directory that is not ours.
                 self.check()?;

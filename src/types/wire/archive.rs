@@ -25,6 +25,13 @@ pub enum Locator {
     Last,
 }
 
+impl Locator {
+    /// The block that closes this configuration.
+    pub fn closing(configuration: u64) -> Locator {
+        Locator::Epoch { configuration, epoch: Epoch(u64::MAX) }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Query {
     /// With `wait`, an answer that would be empty is held until the next commit instead.

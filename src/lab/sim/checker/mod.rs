@@ -61,6 +61,9 @@ impl Checker {
             }
             // A checkpoint is a block of no epochs, which must start on the committed chain.
             Request::Jump { checkpoint, .. } => self.history.commit(player, &checkpoint.proof)?,
+            Request::Closings(blocks) => {
+                blocks.iter().try_for_each(|block| self.history.commit(player, block))?;
+            }
             Request::History { blocks, .. } => {
                 for (block, batches) in blocks {
                     let digests = block.bodies().map(|(.., digest)| digest);

@@ -22,7 +22,13 @@ const MAX_LAST_CALLS: u32 = 12;
 const MAX_PRUNING_CALLS: u32 = 80;
 
 fn adds_file(request: &Request) -> bool {
-    matches!(request, Request::Checkpoint(_) | Request::Jump { .. } | Request::History { .. })
+    matches!(
+        request,
+        Request::Checkpoint(_)
+            | Request::Jump { .. }
+            | Request::History { .. }
+            | Request::Closings(_)
+    )
 }
 
 /// Owns a replica and its store. It carries out the replica's storage requests in order, as the

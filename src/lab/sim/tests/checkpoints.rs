@@ -7,13 +7,6 @@ use crate::lab::sim::setup::{FIRST_DISK, player_key};
 use crate::types::wire::{Answer, Gap, Locator, Query, Sequencing};
 use crate::types::{Block, CommitRule, Halt, Level, Point, Position, Seal};
 
-/// Each replica keeps only its last two or three blocks.
-fn pruning(mut setup: Setup) -> Setup {
-    setup.segment_blocks = Some(1);
-    setup.retention = setup.players().map(|player| (player, 0)).collect();
-    setup
-}
-
 /// For a story with narrow links, which the checker of pauses does not know of, and a large disk.
 fn bulky(setup: Setup) -> Setup {
     Setup { timely: false, trial_restarts: 1000, ..setup }
@@ -22,22 +15,6 @@ fn bulky(setup: Setup) -> Setup {
 /// Links that a ledger of some megabytes takes seconds to cross.
 fn narrow(cluster: &mut Cluster) {
     (0..cluster.setup.n).for_each(|host| cluster.world.set_rate(host.into(), 200_000));
-}
-
-impl Cluster {
-    /// Commits so many blocks of one transaction through `host`.
-    fn grow(&mut self, host: Host, blocks: usize, size: usize) -> CheckResult {
-        (0..blocks).try_for_each(|_| {
-            let before = self.acknowledged(host as u16);
-            self.submit(host, 1, size);
-            self.wait_for("a receipt", |cluster| cluster.acknowledged(host as u16) > before)
-        })
-    }
-
-    fn horizon(&self, host: Host) -> Point {
-        let Some(Process::Replica(player)) = self.world.node(host) else { unreachable!() };
-        player.store.horizon()
-    }
 }
 
 #[test]
@@ -242,5 +219,85 @@ fn a_rolled_back_disk_halts_and_does_not_jump_over_what_it_has_forgotten() {
         cluster.restart(3)?;
         let has_halted = |it: &Cluster| it.replica(3).unwrap().halt() == Some(&Halt::RolledBack);
         cluster.wait_for("the halt", has_halted)
+    });
+}
+
+/// One at a time, so never more than one disk is lost.
+fn replace_disks(cluster: &mut Cluster, players: std::ops::Range<Host>) -> CheckResult {
+    let last = players.end - 1;
+    for host in players {
+        cluster.crash(host);
+        cluster.replace_disk(host)?;
+        cluster.grow(if host == last { 0 } else { last }, 6, 10)?;
+        cluster.restart(host)?;
+        cluster.wait_for("its seat", |cluster| {
+            let player = &cluster.newest().players[host];
+            player.standing == Standing::Member
+                && Some(player.incarnation) == cluster.hosts.incarnation(host)
+        })?;
+        cluster.run_for(2 * cluster.delta())?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_master_with_a_new_disk_catches_up_after_every_replica_has_had_one() {
+    story(pruning(untimed(Setup::new(4, 1))), |cluster| {
+        cluster.carry_out(new_shares())?;
+        cluster.grow(3, 6, 10)?;
+        replace_disks(cluster, 0..4)?;
+        cluster.settles()?;
+        cluster.crash(4);
+        cluster.hosts.replace_disk(4)?;
+        cluster.restart(4)?;
+        cluster.expect_within(60, "the master to reach the configuration in force", |cluster| {
+            cluster.auditor(4).unwrap().committee().hash() == cluster.newest().hash()
+        })
+    });
+}
+
+#[test]
+fn a_member_that_voted_for_a_closing_returns_after_the_others_have_had_new_disks() {
+    story(pruning(untimed(Setup::new(5, 1))), |cluster| {
+        cluster.hold(0, &hosts(0..4), &[4], |message| match message {
+            Message::Sequencing(_, Sequencing::Header(it)) => {
+                it.claims().vote.next.0 > 0 && it.sender().0 == 1
+            }
+            Message::Sequencing(_, Sequencing::Certificate(_)) | Message::Answer(_) => true,
+            _ => false,
+        });
+        cluster.grow(1, 1, 10)?;
+        assert_eq!(cluster.replica_overview(4).committed.length.0, 0);
+        cluster.crash(4);
+        cluster.world.release(0, false);
+        cluster.grow(3, 6, 10)?;
+        replace_disks(cluster, 0..4)?;
+        cluster.restart(4)?;
+        cluster.expect_within(60, "p4's seat", |cluster| cluster.newest().n() == 5)
+    });
+}
+
+#[test]
+fn a_player_that_was_removed_while_it_was_down_learns_of_it_from_peers_that_prune() {
+    story(pruning(untimed(Setup::new(4, 1))), |cluster| {
+        cluster.crash(3);
+        cluster.grow(0, 6, 10)?;
+        cluster.carry_out(OrderKind::Remove(PlayerId(3)))?;
+        cluster.grow(0, 6, 10)?;
+        cluster.restart(3)?;
+        cluster.expect_within(60, "p3 to stop", |it| it.replica(3).unwrap().halt().is_some())
+    });
+}
+
+#[test]
+fn the_search_for_a_checkpoint_does_not_hide_that_the_queries_for_bodies_were_lost() {
+    story(untimed(Setup { observers: 1, level: Level::ONE, ..Setup::new(4, 1) }), |cluster| {
+        cluster.hold(0, &[4], &hosts(0..6), |it| matches!(it, Message::Query(Query::Bodies(_))));
+        cluster.grow(0, 3, 10)?;
+        cluster.run_for(cluster.delta())?;
+        cluster.world.release(0, false);
+        cluster.expect_within(3, "the bodies", |it| {
+            it.replica(4).unwrap().counters().epochs_committed > 0
+        })
     });
 }

@@ -3,7 +3,7 @@
 use super::*;
 use crate::lab::sim::cluster::{Disaster, MasterFate};
 use crate::lab::sim::scenario::MessageKind;
-use crate::types::wire::{RecoveryStep, Request, Sequencing};
+use crate::types::wire::{Locator, Query, RecoveryStep, Request, Sequencing};
 use crate::types::{Assurance, Level};
 
 fn all_but_p0(n: usize, master: MasterFate) -> Disaster {
@@ -142,4 +142,34 @@ fn a_recovery_keeps_every_commit_whenever_everything_crashes() {
         },
     );
     assert!(tellings > 10, "{tellings}");
+}
+
+#[test]
+fn a_survivor_that_once_jumped_is_enough_to_recover_with_a_new_master() {
+    story(pruning(untimed(Setup { spare_auditors: 1, ..Setup::new(4, 1) })), |cluster| {
+        // It has yet to fetch the closings that it jumps over.
+        cluster.hold(0, &[0], &hosts(1..4), |message| {
+            matches!(message, Message::Query(Query::Blocks { from, .. }) if *from == Locator::closing(1))
+        });
+        cluster.crash(0);
+        cluster.grow(1, 2, 10)?;
+        cluster.carry_out(new_shares())?;
+        cluster.grow(1, 12, 10)?;
+        cluster.restart(0)?;
+        cluster.wait_for("its seat", |cluster| cluster.newest().n() == 4)?;
+        cluster.grow(1, 2, 10)?;
+        cluster.run_for(2 * cluster.delta())?;
+        let master = MasterFate::KeysLost;
+        assert!(cluster.strike(&Disaster {
+            lost: hosts(1..4),
+            survivor: 0,
+            trusted: 1,
+            master
+        })?);
+        // The new auditor is first started for the recovery.
+        cluster.crash(5);
+        cluster.hosts.replace_disk(5)?;
+        cluster.restart(5)?;
+        cluster.expect_within(60, "a recovery", |cluster| cluster.newest().recovery().is_some())
+    });
 }

@@ -15,6 +15,7 @@ mod pauses;
 mod provocations;
 mod refusals;
 mod restarts;
+mod retired_keys;
 mod seeds;
 mod sequencing;
 mod sessions;
@@ -31,7 +32,7 @@ use super::world::Host;
 use crate::auditor::Auditor;
 use crate::replica::Replica;
 use crate::types::wire::{Message, Oversight, Overview};
-use crate::types::{Change, Committee, OrderKind, PlayerId, Standing};
+use crate::types::{Change, Committee, OrderKind, PlayerId, Point, Standing};
 
 /// Tells a story from the moment at which every link is up.
 fn story(setup: Setup, tell: impl FnOnce(&mut Cluster) -> CheckResult) {
@@ -60,6 +61,17 @@ fn with_byzantine(mut setup: Setup, player: u16, deviation: Deviation) -> Setup 
 
 fn without_patience(mut setup: Setup) -> Setup {
     setup.tuning.patience = None;
+    setup
+}
+
+fn untimed(setup: Setup) -> Setup {
+    Setup { timely: false, ..setup }
+}
+
+/// Each replica keeps only its last two or three blocks.
+fn pruning(mut setup: Setup) -> Setup {
+    setup.segment_blocks = Some(1);
+    setup.retention = setup.players().map(|player| (player, 0)).collect();
     setup
 }
 
@@ -111,8 +123,37 @@ impl Cluster {
     }
 
     fn wait_for(&mut self, what: &str, done: impl FnMut(&Cluster) -> bool) -> CheckResult {
-        let happened = self.run_until(self.now() + self.delta() * 200, done)?;
-        Rule::Progress.demands(happened, || format!("waited in vain for {what}"))
+        self.expect_within(200, what, done)
+    }
+
+    fn expect_within(
+        &mut self,
+        deltas: u32,
+        what: &str,
+        done: impl FnMut(&Cluster) -> bool,
+    ) -> CheckResult {
+        let happened = self.run_until(self.now() + self.delta() * deltas, done)?;
+        Rule::Progress.demands(happened, || format!("waited {deltas}Δ in vain for {what}"))
+    }
+
+    fn carry_out(&mut self, command: OrderKind) -> CheckResult {
+        let number = self.newest().last_order + 1;
+        self.order(command)?;
+        self.wait_for("the order", |cluster| cluster.newest().last_order == number)
+    }
+
+    /// Commits so many blocks of one transaction through `host`.
+    fn grow(&mut self, host: Host, blocks: usize, size: usize) -> CheckResult {
+        (0..blocks).try_for_each(|_| {
+            let before = self.acknowledged(host as u16);
+            self.submit(host, 1, size);
+            self.wait_for("a receipt", |cluster| cluster.acknowledged(host as u16) > before)
+        })
+    }
+
+    fn horizon(&self, host: Host) -> Point {
+        let Some(Process::Replica(player)) = self.world.node(host) else { unreachable!() };
+        player.store.horizon()
     }
 
     /// Runs until some node sends such a message, and returns it.

@@ -71,3 +71,27 @@ fn a_session_of_the_first_release_stays_with_its_first_key_through_a_restart() {
         cluster.wait_for("the owner's second commit", |cluster| cluster.length() == 3)
     });
 }
+
+#[test]
+fn one_client_cannot_put_off_every_new_session_of_its_player() {
+    story(Setup { trial_restarts: 1000, ..untimed(Setup::new(4, 1)) }, |cluster| {
+        cluster.grow(0, 1, 10)?;
+        let client = cluster.hosts.client_of(0).unwrap();
+        let mut body = Vec::new();
+        Packed::push(&mut body, b"x");
+        // The first sessions wait for their epoch, and so stay. Each later one pushes out the last.
+        let staying = (0..1023).map(|_| (100, 0));
+        let passing = (1..2000).map(|step| (60 * step, 1));
+        for (random, (opened, first)) in (1000..).zip(staying.chain(passing)) {
+            let (session, body) =
+                (SessionId { opened: Epoch(opened), random }, body.clone().into());
+            let append = Request::Append { session, first, confirmed: 0, body };
+            cluster.smuggle(client, 0, Message::Request(append));
+        }
+        cluster.run_for(millis(5))?;
+        cluster.world.crash(client);
+        cluster.run_for(cluster.delta())?;
+        cluster.submit(0, 1, 10);
+        cluster.expect_within(4, "a new session's receipt", |cluster| cluster.acknowledged(0) == 2)
+    });
+}

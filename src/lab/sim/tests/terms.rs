@@ -10,19 +10,20 @@ fn with_spares(n: u16, spare_auditors: u16) -> Setup {
 }
 
 impl Cluster {
-    /// Gives the order in the middle of some work, and waits until it is carried out.
-    fn carry_out(&mut self, command: OrderKind) -> CheckResult {
-        let number = self.newest().last_order + 1;
+    fn carry_out_under_load(&mut self, command: OrderKind) -> CheckResult {
         (0..self.setup.n).for_each(|member| self.submit(member.into(), 40, 8));
-        self.order(command)?;
-        self.wait_for("the order", |cluster| cluster.newest().last_order == number)
+        self.carry_out(command)
     }
 }
 
 #[test]
 fn a_higher_f_rides_out_more_crashes_and_a_lower_one_makes_room() {
     story(Setup::new(7, 1), |cluster| {
-        cluster.carry_out(OrderKind::SetTerms { f: 2, window: 2, rule: CommitRule::ThreeRound })?;
+        cluster.carry_out_under_load(OrderKind::SetTerms {
+            f: 2,
+            window: 2,
+            rule: CommitRule::ThreeRound,
+        })?;
         assert_eq!(cluster.newest().round3_quorum(), 3);
         cluster.settles()?;
         [5, 6].into_iter().for_each(|host| cluster.crash(host));
@@ -41,7 +42,7 @@ fn a_higher_f_rides_out_more_crashes_and_a_lower_one_makes_room() {
 #[test]
 fn a_single_master_grows_into_four_which_go_on_without_the_first() {
     story(with_spares(4, 3), |cluster| {
-        cluster.carry_out(OrderKind::SetMaster(master(0..4, 1)))?;
+        cluster.carry_out_under_load(OrderKind::SetMaster(master(0..4, 1)))?;
         cluster.settles()?;
         [3, 4].into_iter().for_each(|host| cluster.crash(host));
         cluster.submit(0, 1, 8);
@@ -88,13 +89,13 @@ fn nodes_that_were_down_through_a_change_of_every_auditor_find_their_places() {
     story(Setup { auditors: 4, t: 1, ..with_spares(5, 4) }, |cluster| {
         let (player, old, new) = (4, 5, 12);
         [player, old, new].into_iter().for_each(|host| cluster.crash(host));
-        cluster.carry_out(OrderKind::SetMaster(master(4..8, 1)))?;
-        cluster.carry_out(new_shares())?;
+        cluster.carry_out_under_load(OrderKind::SetMaster(master(4..8, 1)))?;
+        cluster.carry_out_under_load(new_shares())?;
         (6..9).for_each(|host| cluster.crash(host));
         [player, old, new].into_iter().try_for_each(|host| cluster.restart(host))?;
         // The next order needs the newcomer.
         cluster.crash(9);
-        cluster.carry_out(OrderKind::SetShares(vec![]))?;
+        cluster.carry_out_under_load(OrderKind::SetShares(vec![]))?;
         cluster.settles()?;
         assert_eq!(cluster.auditor(old).unwrap().committee().hash(), cluster.newest().hash());
         Ok(())
@@ -106,9 +107,10 @@ fn the_only_auditor_and_the_authority_go_on_under_new_keys() {
     story(Setup::new(4, 1), |cluster| {
         let mut rekeyed = master(0..1, 0);
         rekeyed.auditors[0].key = second_auditor_key(AuditorId(0)).public();
-        cluster.carry_out(OrderKind::SetMaster(rekeyed))?;
-        cluster.carry_out(OrderKind::ChangeAuthority(second_authority_key().public()))?;
-        cluster.carry_out(new_shares())?;
+        cluster.carry_out_under_load(OrderKind::SetMaster(rekeyed))?;
+        cluster
+            .carry_out_under_load(OrderKind::ChangeAuthority(second_authority_key().public()))?;
+        cluster.carry_out_under_load(new_shares())?;
         cluster.settles()
     });
 }
