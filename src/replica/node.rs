@@ -144,7 +144,7 @@ impl Replica {
     }
 
     /// Begins a segment after so many blocks, for a simulation that is too short to fill one.
-    #[cfg(feature = "lab")]
+    #[cfg(any(test, feature = "lab"))]
     pub fn set_segment_blocks(&mut self, blocks: u32) {
         self.history.checkpoint_blocks = blocks;
     }
@@ -217,6 +217,12 @@ impl Replica {
 
     pub fn is_recovering(&self) -> bool {
         matches!(self.role, Role::Recovering(_))
+    }
+
+    /// Whether some client waits for its session to be found in the history.
+    #[cfg(any(test, feature = "lab"))]
+    pub fn is_rebuilding_sessions(&self) -> bool {
+        self.clients.is_rebuilding()
     }
 
     /// What a sync would store now.

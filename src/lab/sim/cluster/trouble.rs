@@ -70,12 +70,15 @@ pub fn assess(view: View, blame: &Blame, surroundings: &Surroundings) -> Option<
     })
 }
 
+/// A session that is being rebuilt waits for history, and not for the committee.
 pub fn has_waiting_follower(view: View, blame: &Blame) -> bool {
     let is_follower = |it: &&PlayerId| {
         view.setup.is_correct(**it) && blame.fault(view.world.now(), **it).is_none()
     };
     view.history.newest().members().iter().filter(is_follower).any(|player| {
         let client = view.hosts.client_of(player.0.into()).and_then(|host| view.world.node(host));
+        let replica = view.world.node(player.0.into());
         matches!(client, Some(Process::Client(client)) if client.outstanding() > 0)
+            && !matches!(replica, Some(Process::Replica(it)) if it.replica.is_rebuilding_sessions())
     })
 }

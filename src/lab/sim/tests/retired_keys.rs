@@ -261,6 +261,7 @@ fn a_pinned_chain_takes_no_rival_and_no_proof_of_a_fork_from_retired_keys() {
     story(with_false_source(), |cluster| {
         cluster.grow(0, 1, 10)?;
         cluster.carry_out(OrderKind::ChangeAuthority(second_authority_key().public()))?;
+        cluster.settles()?;
         let Seal::Closed(rival) = empty_past(cluster).remove(0).seal else { unreachable!() };
         let Seal::Closed(real) = first_blocks(cluster).pop().unwrap().seal else { unreachable!() };
         let genesis = cluster.hosts.genesis().clone();
