@@ -262,7 +262,7 @@ impl Auditor {
                 Message::Query(Query::Configurations { from: number + 1 }).send(network, from);
             }
             (Message::Answer(Answer::Configurations { configurations, .. }), Peer::Node(_)) => {
-                configurations.into_iter().try_for_each(|signed| self.pass(now, signed))?;
+                self.pass(now, &configurations)?;
             }
             (Message::Answer(answer), Peer::Node(_)) => self.handle_answer(now, answer, network)?,
             _ => return Err(Invalid("a message is not for its sender to send").into()),
@@ -440,12 +440,20 @@ impl Auditor {
     }
 
     /// Moves on by the signatures alone, since a replica that has jumped may hold no more than those.
-    /// An auditor that has endorsed a successor does not, since it must go on serving its bodies.
-    fn pass(&mut self, now: Time, signed: SignedConfiguration) -> Result<(), Invalid> {
-        if signed.configuration.number == self.committee().number + 1 && !self.is_bound() {
+    ///
+    /// An auditor that has endorsed a successor does not, since it must go on serving its bodies. And
+    /// the rest of a master may need it to finish a closing, until the successor has one of its own.
+    fn pass(&mut self, now: Time, chain: &[SignedConfiguration]) -> Result<(), Invalid> {
+        let number = self.committee().number;
+        let mut later = chain.iter().skip_while(|it| it.configuration.number <= number).peekable();
+        while let Some(signed) = later.next() {
             let next = signed.check(self.committee())?;
+            let is_over = later.peek().is_some_and(|after| after.check(&next).is_ok());
+            if self.is_bound() || (self.identity.is_listed() && !is_over) {
+                break;
+            }
             self.move_on(now, &next);
-            self.archive.configurations.push(signed);
+            self.archive.configurations.push(signed.clone());
         }
         Ok(())
     }

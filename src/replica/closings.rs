@@ -26,6 +26,8 @@ pub struct Closings {
     missing: Vec<u64>,
     /// The sources that have failed to give that one.
     tried: BTreeSet<Peer>,
+    /// Gave the last one, and so is asked first.
+    lead: Option<Peer>,
     open: Option<Question>,
     piece: Vec<Block>,
     resumes_at: Time,
@@ -68,6 +70,7 @@ impl Closings {
             match answer.flatten().filter(|block| around.is_committed(block)) {
                 Some(block) => {
                     self.piece.push(block);
+                    self.lead = Some(source);
                     self.pass_on();
                 }
                 None => _ = self.tried.insert(source),
@@ -75,7 +78,8 @@ impl Closings {
         }
         while self.open.is_none() && self.resumes_at <= now {
             let from = Locator::closing(*self.missing.last()?);
-            let Some(&source) = sources.iter().find(|it| !self.tried.contains(it)) else {
+            let untried = sources.iter().copied().filter(|it| !self.tried.contains(it));
+            let Some(source) = untried.min_by_key(|it| Some(*it) != self.lead) else {
                 self.pass_on();
                 continue;
             };

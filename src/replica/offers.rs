@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use crate::protocol::sequencing::Committed;
 use crate::service::Tuning;
 use crate::types::wire::{Answer, Locator, Message, Query};
-use crate::types::{Block, Peer, PlayerId, Seal, Time};
+use crate::types::{Block, Level, Peer, PlayerId, Seal, Time};
 
 /// When each player may have its next one.
 #[derive(Default)]
@@ -26,7 +26,9 @@ impl Offers {
         tuning: &Tuning,
     ) -> Option<Message> {
         let Query::Blocks { from: from @ Locator::Last, .. } = *query else { return None };
-        let (committee, commit) = (ledger.committee, ledger.commit?);
+        // At level 1 a player does not jump for its seat.
+        let committee = Some(ledger.committee).filter(|it| it.level >= Level::TWO)?;
+        let commit = ledger.commit?;
         let mut waiting = committee.roster().filter(|(_, player)| player.standing.awaits_seat());
         let (player, _) = waiting.find(|(id, _)| committee.peer_of(*id) == to)?;
         let due = self.0.entry(player).or_default();

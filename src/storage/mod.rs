@@ -65,7 +65,7 @@ pub use disk::Disk;
 pub use error::{Error, Fault};
 pub use format::identity::DiskIdentity;
 pub use format::record;
-#[cfg(feature = "lab")]
+#[cfg(any(test, feature = "lab"))]
 pub use format::segment::name as segment_name;
 #[cfg(any(test, fuzzing))]
 pub use store::memory::MemoryStore;

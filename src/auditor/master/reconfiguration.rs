@@ -73,6 +73,7 @@ pub struct Reconfiguration {
     fetcher: BodyFetcher,
     /// How many holders have been given up on, and when the present one will be.
     holders_tried: u32,
+    asked_at_try: BTreeMap<Peer, u32>,
     next_holder_at: Option<Time>,
     resend_at: Time,
 }
@@ -100,6 +101,7 @@ impl Reconfiguration {
             proposed: None,
             fetcher: BodyFetcher::default(),
             holders_tried: 0,
+            asked_at_try: BTreeMap::new(),
             next_holder_at: None,
             resend_at: Time::ZERO,
             committee,
@@ -255,7 +257,8 @@ impl Reconfiguration {
     }
 
     /// Says whether every body that `closing` keeps is here. Otherwise it asks the present holder for
-    /// more of them, if no bulk has come from that one since `quiet_since`.
+    /// more of them, if no bulk has come from that one since `quiet_since`. An auditor's link may never
+    /// fall quiet during a closing, so one is also asked whenever the number of tries has doubled.
     fn secure(
         &mut self,
         closing: &Closing,
@@ -284,8 +287,13 @@ impl Reconfiguration {
             return true;
         }
         if self.fetcher.outstanding_bytes() == 0 {
-            let holder = self.holder(closing);
-            let holder = holder.filter(|it| network.path(*it).bulk_received_at <= quiet_since);
+            let holder = self.holder(closing).filter(|it| {
+                let is_due =
+                    self.asked_at_try.get(it).is_none_or(|last| self.holders_tried > 2 * last);
+                network.path(*it).bulk_received_at <= quiet_since
+                    || (is_due && self.committee.auditor_of(*it).is_some())
+            });
+            self.asked_at_try.extend(holder.map(|it| (it, self.holders_tried)));
             for query in self.fetcher.ask(missing.into_iter(), ANSWER_BUDGET_BYTES) {
                 query.send_all(network, holder);
             }

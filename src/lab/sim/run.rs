@@ -7,6 +7,7 @@ use super::checker::{CheckResult, Rule};
 use super::cluster::{Cluster, Settlement, Tracer};
 use super::scenario::Scenario;
 use super::world::Transport;
+use crate::protocol::disaster::VOIDED_ORDERS;
 use crate::types::{Cause, Change, Time};
 
 /// How often each thing of note happened, by name.
@@ -69,7 +70,7 @@ fn counts(cluster: &Cluster, waiting: bool) -> Counts {
         ("closed_by_votes", history.closed_by_votes),
         ("closed_by_certificate", history.closed_by_certificate),
         ("decided_after_the_first_attempt", history.decided_late),
-        ("orders", history.newest().last_order),
+        ("orders", history.newest().last_order % VOIDED_ORDERS),
         ("expulsions", changes(|it| matches!(it, Change::Expelled(_)))),
         ("suspensions", changes(|it| it.suspends().is_some())),
         (

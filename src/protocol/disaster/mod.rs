@@ -29,6 +29,9 @@ use crate::types::{
     Tip, require,
 };
 
+/// The order numbers that a recovery uses up if it replaces the master: more than anyone has signed.
+pub const VOIDED_ORDERS: u64 = 1 << 32;
+
 /// All that the authority decides in a recovery. It signs the successor that follows from it, which
 /// names the closed configuration's hash and the closing point.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -86,8 +89,8 @@ impl RecoveryOrder {
         if self.master != next.master {
             next.master = self.master.clone();
             next.changes.push(Change::MasterSet);
-            // The old master may hold an order that would bring it back.
-            next.last_order = next.last_order.saturating_add(1);
+            // The old master may hold orders that would bring it back.
+            next.last_order = next.last_order.saturating_add(VOIDED_ORDERS);
         }
         if next.level < Level::TWO {
             next.level = Level::TWO;

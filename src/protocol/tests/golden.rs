@@ -122,6 +122,6 @@ fn the_orders_on_the_terms_and_a_recovery_stay_as_they_are() {
     let recovery = recovery.sign(&committee, &authority).unwrap();
     assert_eq!(
         [fingerprint(&orders), fingerprint(&recovery)],
-        ["e509345de66f6d94", "d80a79812d97ab12"]
+        ["e509345de66f6d94", "19f3e3eaf0beea84"]
     );
 }

@@ -77,7 +77,8 @@ fn blocks(source: &mut impl Source, tail: Option<&Block>, from: Locator) -> Resu
         if !newest.as_ref().is_some_and(reaches) {
             break false;
         }
-        if blocks.len() == MAX_BLOCKS_PER_ANSWER {
+        let wants_one = blocks.last().is_some_and(|it| from == Locator::closing(it.configuration));
+        if wants_one || blocks.len() == MAX_BLOCKS_PER_ANSWER {
             break true;
         }
         let block = match tail {

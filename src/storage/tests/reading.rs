@@ -27,8 +27,10 @@ fn every_locator_finds_what_a_plain_search_does() {
     sample.requests.push(Request::Tail(tail.clone()));
     let (mut ask, all) = (asker(&sample), [&sample.blocks[..], &[tail]].concat());
     let mut check = |from, is_first: &dyn Fn(&Block) -> bool| {
-        let blocks = all.iter().skip_while(|block| !is_first(block)).cloned().collect();
-        let due = Answer::Blocks { from, blocks, more: false };
+        let mut blocks: Vec<_> = all.iter().skip_while(|block| !is_first(block)).cloned().collect();
+        let more = blocks.len() > 1 && from == Locator::closing(blocks[0].configuration);
+        blocks.truncate(if more { 1 } else { usize::MAX });
+        let due = Answer::Blocks { from, blocks, more };
         assert_eq!(ask(Query::Blocks { from, wait: false }), [due], "{from:?}");
     };
     check(Locator::Last, &|block| Some(block) == all.last());

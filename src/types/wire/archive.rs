@@ -17,7 +17,7 @@ pub const MAX_BODIES_PER_QUERY: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Locator {
     /// The first block of this configuration that holds `epoch` or closes the configuration.
-    /// With the largest epoch, that is the closing block.
+    /// With the largest epoch, that is the closing block, which is then answered alone.
     Epoch { configuration: u64, epoch: Epoch },
     /// The block that holds this transaction.
     Position(Position),

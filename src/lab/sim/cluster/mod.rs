@@ -39,10 +39,11 @@ use view::View;
 use super::checker::{CheckResult, Checker, Fault, Rule};
 use super::setup::{Setup, second_key};
 use super::world::{Host, HostKey, World};
+use crate::protocol::disaster::VOIDED_ORDERS;
 use crate::replica::Departure;
 use crate::runtime::ServerNode;
 use crate::types::wire::{Message, Request};
-use crate::types::{Change, Order, OrderKind, Parcel, PlayerId, Signed, Time};
+use crate::types::{Order, OrderKind, Parcel, PlayerId, Signed, Time};
 
 /// Far more than any run that gets anywhere takes.
 const MAX_STEPS_PER_DELTA: u64 = 1_000_000;
@@ -391,11 +392,8 @@ impl Cluster {
     /// The order that is due, if the newest configuration allows it.
     fn due_order(&self) -> Option<Signed<Order>> {
         let newest = self.checker.history.newest();
-        // A recovery that replaces the master uses up a number, and the order is then given anew.
-        let recoveries =
-            self.checker.history.committees().iter().filter(|it| it.recovery().is_some());
-        let voided = recoveries.filter(|it| it.changes.contains(&Change::MasterSet)).count();
-        let command = self.orders.get(newest.last_order as usize - voided)?.clone();
+        // An order that a recovery has voided is given anew.
+        let command = self.orders.get((newest.last_order % VOIDED_ORDERS) as usize)?.clone();
         let order =
             Order { number: newest.last_order + 1, command }.sign(newest, self.authority_key());
         order.check(newest).is_ok().then_some(order)

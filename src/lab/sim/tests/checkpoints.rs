@@ -301,3 +301,20 @@ fn the_search_for_a_checkpoint_does_not_hide_that_the_queries_for_bodies_were_lo
         })
     });
 }
+
+#[test]
+fn signatures_alone_take_no_auditor_out_of_a_closing_that_may_still_need_it() {
+    story(untimed(Setup { auditors: 4, t: 1, ..Setup::new(4, 1) }), |cluster| {
+        cluster.hold(0, &hosts(0..7), &[7], |message| {
+            !matches!(message, Message::Answer(Answer::Configurations { .. }))
+        });
+        for passed in 0..2 {
+            cluster.carry_out(OrderKind::SetShares(vec![(PlayerId(0), quota(20 + passed))]))?;
+            cluster.run_for(cluster.delta())?;
+            cluster.smuggle(7, 4, Message::Query(Query::Configurations { from: 1 }));
+            cluster.run_for(millis(10))?;
+            assert_eq!(cluster.auditor(7).unwrap().committee().number, u64::from(passed));
+        }
+        Ok(())
+    });
+}

@@ -197,16 +197,21 @@ fn true_blocks_that_overlap_do_not_stop_the_history_for_good() {
 fn an_order_from_before_a_recovery_does_not_bring_the_replaced_master_back() {
     story(untimed(Setup { spare_auditors: 1, ..Setup::new(4, 1) }), |cluster| {
         cluster.grow(0, 1, 10)?;
-        // Only a0 has got this order, and whoever has stolen its key keeps it.
+        // Only a0 has got these orders, and whoever has stolen its key keeps them.
         let command = OrderKind::SetMaster(master(0..2, 0));
-        let order = Order { number: 1, command }.sign(cluster.newest(), authority_key());
+        let sign = |number| {
+            Order { number, command: command.clone() }.sign(cluster.newest(), authority_key())
+        };
+        let orders = [1, 2].map(sign);
         let master = MasterFate::KeysLost;
         assert!(cluster.strike(&Disaster { lost: vec![], survivor: 0, trusted: 1, master })?);
         cluster.settles()?;
         assert!(!cluster.newest().master.has("a0"));
         cluster.restart(4)?;
         cluster.run_for(cluster.delta())?;
-        cluster.smuggle(4, 5, Message::Request(Request::Order(Box::new(order))));
+        for order in orders {
+            cluster.smuggle(4, 5, Message::Request(Request::Order(Box::new(order))));
+        }
         cluster.run_for(5 * cluster.delta())?;
         assert!(!cluster.newest().master.has("a0"), "the retired key is in the master again");
         Ok(())
