@@ -11,12 +11,18 @@ use crate::lab::sim::world::Host;
 use crate::proof::LedgerCheck;
 use crate::storage::scrub::Scrub;
 use crate::types::store::Recovered;
-use crate::types::wire::Message;
-use crate::types::{AuditorId, Block, Committee, Halt, PlayerId, Point};
+use crate::types::wire::{Message, Reply};
+use crate::types::{AuditorId, Block, Committee, Halt, Level, PlayerId, Point};
 
 /// The node on `host` has just sent `message`.
 pub fn check_sent(view: View, host: Host, message: &Message) -> CheckResult {
     let checked = match (correct_process(view, host), message) {
+        // An order to raise the level lapses as soon as a node goes down, perhaps in the same turn.
+        (Some(Process::Auditor(process)), Message::Reply(Reply::OrderTaken { .. }))
+            if process.auditor.committee().level < Level::TWO =>
+        {
+            Ok(())
+        }
         (Some(Process::Auditor(process)), _) => {
             let committee = match message {
                 Message::Oversight(number, _) => view.history.committee(*number),

@@ -7,6 +7,7 @@ mod draw_setup;
 mod draw_upheaval;
 mod incident;
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use incident::{Incident, OVERLOAD_TRANSACTION_BYTES, Trigger};
 use super::checker::CheckResult;
 use super::cluster::{Cluster, Saturation, Settlement};
 use super::setup::Setup;
-use super::world::{DEFAULT_RATE, EventQueue, NetworkFaults};
+use super::world::{DEFAULT_RATE, EventQueue, Host, NetworkFaults};
 use crate::types::Time;
 
 const OVERLOAD_BATCHES: usize = 4;
@@ -56,7 +57,7 @@ impl Scenario {
             Trigger::At(time) => Some(Time::ZERO + time),
             Trigger::AfterFreeze(_) => None,
         });
-        let mut frozen = false;
+        let (mut frozen, mut left_paused) = (false, BTreeSet::new());
         while let Some(due) = queue.next_due() {
             if cluster.run_until(due, |it| !frozen && it.stats.first_freeze.is_some())? {
                 frozen = true;
@@ -71,10 +72,23 @@ impl Scenario {
                 Some((index, false)) => self.end(index, cluster)?,
                 None => {}
             }
+            self.note_left_paused(&mut left_paused, cluster);
         }
         cluster.note(format_args!("everything has healed"));
         (0..self.setup.n).for_each(|member| cluster.submit(member.into(), 1, 8));
         cluster.settle()
+    }
+
+    /// A pause singles nobody out, unless some node has been started during it and so runs alone.
+    fn note_left_paused(&self, known: &mut BTreeSet<Host>, cluster: &mut Cluster) {
+        let nodes =
+            (0..self.setup.auditor_hosts().end).filter(|it| cluster.world.node(*it).is_some());
+        let (mut paused, running): (BTreeSet<_>, _) =
+            nodes.partition(|it| cluster.world.is_paused(*it));
+        paused.retain(|host| !running.is_empty() && *host < self.setup.auditor_hosts().start);
+        paused.difference(known).for_each(|host| cluster.fault_begins(*host));
+        known.difference(&paused).for_each(|host| cluster.fault_ends(*host));
+        *known = paused;
     }
 
     /// Adds (incident, whether it begins) for the incidents that `start` gives a time.

@@ -208,6 +208,10 @@ impl<N: Node> World<N> {
         }
     }
 
+    pub fn is_paused(&self, host: Host) -> bool {
+        self.topology.is_paused(host)
+    }
+
     /// The process gets what has arrived before it takes its next turn.
     pub fn resume(&mut self, host: Host) {
         if self.topology.machines[host].paused.take().is_some() {
