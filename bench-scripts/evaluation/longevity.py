@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from .failover.cluster import POLL_PERIOD, Cluster
 from .failover.load import SATURATING
@@ -21,6 +22,7 @@ from .tool import parse_report
 
 MIB = 1 << 20
 RETAINED_MIB = 256
+RETENTION_ROUNDS = 7
 JOINER = "p3"
 
 Figures = dict[str, float]
@@ -78,17 +80,24 @@ def size_of(directory: Path) -> int:
 
 
 def retention(scale: Scale) -> Figures:
-    with ledger(scale) as cluster:
-        unbounded = load(cluster, scale.duration)
-    sizes = [0]
-    with ledger(scale, f"--retain={RETAINED_MIB}MiB") as cluster:
-        data = [cluster.root / "data" / player for player in cluster.players]
-        bounded = load(cluster, scale.duration, watch=lambda: sizes.extend(map(size_of, data)))
-        horizon = cluster.player("p0")["horizon"]
+    """Two ledgers take turns under short loads, since the machine's speed drifts."""
+    sizes, rates = [0], []
+    with ledger(scale) as whole, ledger(scale, f"--retain={RETAINED_MIB}MiB") as pruned:
+        data = [pruned.root / "data" / player for player in pruned.players]
+        turn = scale.duration / 4
+        # Until it has begun to prune.
+        load(pruned, 2 * turn)
+        for _ in range(RETENTION_ROUNDS):
+            bounded = load(pruned, turn, watch=lambda: sizes.extend(map(size_of, data)))
+            rates.append((load(whole, turn), bounded))
+        horizon = pruned.player("p0")["horizon"]
+    slowdowns = [1 - bounded / unbounded for unbounded, bounded in rates]
     return {
-        "tx_per_s": unbounded,
-        "tx_per_s_pruning": bounded,
-        "slowdown": 1 - bounded / unbounded,
+        "tx_per_s": median(unbounded for unbounded, _ in rates),
+        "tx_per_s_pruning": median(bounded for _, bounded in rates),
+        "slowdown": median(slowdowns),
+        "least_slowdown": min(slowdowns),
+        "most_slowdown": max(slowdowns),
         "largest_directory_mib": max(sizes) / MIB,
         "horizon": horizon,
     }
