@@ -67,18 +67,23 @@ fn answer_with(cluster: &mut Cluster, liar: Host, lie: &[Block]) -> CheckResult 
     Ok(())
 }
 
+/// An order that closes `committee` after so many empty epochs.
+fn recovery_after_empty_epochs(committee: &Committee, epochs: usize) -> RecoveryOrder {
+    let steps = vec![Step::of(&vec![BatchDigest::default(); committee.n()]); epochs];
+    RecoveryOrder {
+        closing: Closing { findings: Vec::new(), statuses: Vec::new() },
+        tip: committee.base.along(committee.hash(), &steps).pop().unwrap(),
+        assurance: Assurance::FromCopy,
+        absent: Vec::new(),
+        master: committee.master.clone(),
+    }
+}
+
 /// A recovery of configuration 0 by the first authority's key, by which all its epochs were empty.
 fn empty_past(cluster: &Cluster) -> Vec<Block> {
     let genesis = cluster.hosts.genesis();
     let epochs = cluster.checker.history.committees()[1].base.next.0 as usize + 1;
-    let steps = vec![Step::of(&vec![BatchDigest::default(); genesis.n()]); epochs];
-    let order = RecoveryOrder {
-        closing: Closing { findings: Vec::new(), statuses: Vec::new() },
-        tip: genesis.base.along(genesis.hash(), &steps).pop().unwrap(),
-        assurance: Assurance::FromCopy,
-        absent: Vec::new(),
-        master: genesis.master.clone(),
-    };
+    let order = recovery_after_empty_epochs(genesis, epochs);
     let seal = Seal::Closed(Arc::new(order.sign(genesis, authority_key()).unwrap()));
     vec![Block { configuration: 0, start: genesis.base, filled: Vec::new(), seal }]
 }
@@ -224,14 +229,7 @@ fn configurations_that_the_ledger_has_since_contradicted_are_no_checkpoint() {
     story(with_false_source(), |cluster| {
         cluster.grow(0, 1, 10)?;
         let mut parent = cluster.hosts.genesis().clone();
-        let steps = vec![Step::of(&vec![BatchDigest::default(); parent.n()]); 100];
-        let order = RecoveryOrder {
-            closing: Closing { findings: Vec::new(), statuses: Vec::new() },
-            tip: parent.base.along(parent.hash(), &steps).pop().unwrap(),
-            assurance: Assurance::FromCopy,
-            absent: Vec::new(),
-            master: parent.master.clone(),
-        };
+        let order = recovery_after_empty_epochs(&parent, 100);
         let mut forged = Vec::new();
         for _ in 0..3 {
             let successor = order.sign(&parent, authority_key()).unwrap();
