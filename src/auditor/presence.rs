@@ -57,13 +57,19 @@ impl Presence {
         self.committee = next;
     }
 
-    /// For every probe period.
-    pub fn review(&mut self, now: Time, network: &dyn Network) {
+    /// For every probe, so that a closing, which begins with one, goes by measured round trips.
+    pub fn measure(&mut self, network: &dyn Network) {
         for (peer, contact) in &mut self.contacts {
             let path = network.path(*peer);
             if !path.min_rtt.is_zero() {
                 contact.round_trip = path.min_rtt;
             }
+        }
+    }
+
+    /// For every probe period.
+    pub fn review(&mut self, now: Time) {
+        for contact in self.contacts.values_mut() {
             let is_ready = contact
                 .echo
                 .as_ref()

@@ -103,6 +103,11 @@ impl Watch {
         self.progress.push_back((now, unfinished));
     }
 
+    /// The first unfinished epoch at the latest probe.
+    pub fn furthest(&self) -> Epoch {
+        self.progress.back().map_or(Epoch(0), |(_, epoch)| *epoch)
+    }
+
     /// The first unfinished epoch of that long ago, or of when this configuration began here.
     pub fn unfinished(&self, now: Time, ago: Duration) -> Epoch {
         let then = self.progress.iter().rfind(|(at, _)| *at + ago <= now);

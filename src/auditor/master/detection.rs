@@ -112,9 +112,10 @@ impl ConfigurationState {
         self.reconfiguration.take()
     }
 
-    /// The first epoch that is not known to be committed.
+    /// The first epoch that is not known to be committed. It does not fall when members lose their
+    /// disks, or a record that names it would be out of date as soon as it was signed.
     pub fn unfinished(&self) -> Epoch {
-        self.detector.epoch().max(self.presence.vouched_tip().next)
+        self.detector.epoch().max(self.presence.vouched_tip().next).max(self.watch.furthest())
     }
 
     /// Whether members may be frozen, so that their silence means nothing.
@@ -245,7 +246,7 @@ impl ConfigurationState {
         self.advanced_at = now;
         let is_period_over = self.watch.deadline() <= now;
         if is_period_over {
-            self.presence.review(now, network);
+            self.presence.review(now);
             self.watch.note_progress(now, self.unfinished());
         }
         self.follow(now, network);
@@ -258,6 +259,7 @@ impl ConfigurationState {
         }
         let probes = self.watch.is_due(now, self.timing.is_running() && !self.is_closing());
         if probes {
+            self.presence.measure(network);
             send(network, self.watch.probes(now, &self.committee, &self.presence, self.nodes()));
         }
         probes
