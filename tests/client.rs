@@ -162,7 +162,7 @@ fn with_its_replica_down_a_client_gives_up_and_accounts_for_every_line() {
     eventually("it gives up with its input still open", || !append.is_running());
     let account =
         ["committed: lines 1 to 2", "outcome unknown: lines 3 to 4", "not sent: line 5 and"];
-    append.wait().fails(1, &account);
+    append.wait().fails(1, &account).fails(1, &["may commit it twice", "--session"]);
 
     let down = |args: &[&str]| cluster.client("p1", &[&["--timeout=300ms"], args].concat());
     down(&["append"])

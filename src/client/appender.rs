@@ -2,15 +2,17 @@
 //!
 //! Transactions are numbered from 0 and kept until their receipt comes. The replica takes only a
 //! session's next number, so sending one again can never commit it twice.
+//!
+//! A named session is claimed first, and its numbers go on from the count that the grant gives.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::types::wire::{MAX_APPEND_BYTES, Message, Receipt, Reply, Request};
+use crate::types::wire::{Claim, Grant, Hold, MAX_APPEND_BYTES, Message, Receipt, Reply, Request};
 use crate::types::{
-    Epoch, Event, Lane, LinkKey, MAX_MEMBERS, Network, Node, Packed, Peer, Position, SessionId,
-    Standing, Time,
+    Epoch, Event, Lane, LinkKey, MAX_MEMBERS, Mark, Network, Node, Packed, Peer, Position,
+    SessionId, Standing, Time,
 };
 
 const MAX_CHUNK_TRANSACTIONS: u32 = 2048;
@@ -33,6 +35,25 @@ pub enum Ending {
     Expired,
     /// `None` for an observer.
     NotAPlayer(Option<Standing>),
+    UnknownName,
+    /// Another client has claimed the name.
+    Fenced,
+}
+
+/// How a client shows that a session is its own.
+#[derive(Clone, Copy)]
+enum Credential {
+    Secret(LinkKey, u64),
+    /// With the number of the holder that it is, once the claim is granted.
+    Name(Claim, u32),
+}
+
+/// What earlier holders had committed when a claim was granted.
+#[derive(Clone, Debug)]
+pub struct Resumption {
+    pub mark: Mark,
+    /// The last of those transactions, whose receipts no holder has confirmed.
+    pub missed: Vec<Commit>,
 }
 
 /// Consecutive transactions of the session that one epoch committed.
@@ -43,6 +64,15 @@ pub struct Commit {
 }
 
 impl Commit {
+    /// None if the receipt does not give a position to each transaction of its run.
+    fn checked(receipt: Receipt) -> Option<Commit> {
+        let run = receipt.run;
+        // Receipts are kept, and each position costs a pass over the slots.
+        let is_small = receipt.layout.slots.len() <= MAX_MEMBERS;
+        let whole = Commit { numbers: run.first..run.end(), receipt };
+        (is_small && whole.position(run.end().checked_sub(1)?).is_some()).then_some(whole)
+    }
+
     pub fn epoch(&self) -> Epoch {
         self.receipt.layout.epoch
     }
@@ -73,16 +103,21 @@ impl Chunk {
 
 /// Owns every submitted transaction until its receipt comes, and reports each once and in order.
 ///
-/// The numbers keep `confirmed <= ever_sent <= submitted`. After a new link or a silence it sends
+/// The numbers keep `released <= confirmed <= ever_sent <= submitted`. After a new link or a silence it sends
 /// nothing more until the replica has said which number it expects.
 pub struct Appender {
     replica: Peer,
-    key: LinkKey,
-    secret: u64,
+    credential: Credential,
+    resumption: Option<Resumption>,
     session: Option<SessionId>,
     unconfirmed: VecDeque<Chunk>,
     submitted: u64,
     confirmed: u64,
+    /// The replica is told that it may forget the receipts below this number.
+    released: u64,
+    /// The end of each run that is confirmed and not released.
+    kept: VecDeque<u64>,
+    keep_from: u64,
     /// The next number to send, or `None` until the replica has said what it expects.
     cursor: Option<u64>,
     ever_sent: u64,
@@ -103,14 +138,26 @@ pub struct Appender {
 impl Appender {
     /// `key` is the client's own. `secret` must differ between all sessions of a player.
     pub fn new(replica: Peer, key: LinkKey, secret: u64) -> Appender {
+        Appender::with(replica, Credential::Secret(key, secret))
+    }
+
+    /// Nothing may be submitted before `take_resumption` has given the grant.
+    pub fn named(replica: Peer, claim: Claim) -> Appender {
+        Appender::with(replica, Credential::Name(claim, 0))
+    }
+
+    fn with(replica: Peer, credential: Credential) -> Appender {
         Appender {
             replica,
-            key,
-            secret,
+            credential,
+            resumption: None,
             session: None,
             unconfirmed: VecDeque::new(),
             submitted: 0,
             confirmed: 0,
+            released: 0,
+            kept: VecDeque::new(),
+            keep_from: u64::MAX,
             cursor: None,
             ever_sent: 0,
             early: BTreeMap::new(),
@@ -132,6 +179,8 @@ impl Appender {
             self.waiting_since = now;
             self.ask_at = if self.cursor.is_some() { now + SILENCE } else { now };
         }
+        // The replica batches nothing while it keeps all the receipts that a grant may have brought.
+        self.release();
         let first = self.submitted;
         while transactions.count() > 0 {
             let transactions = transactions.take(MAX_CHUNK_TRANSACTIONS, MAX_CHUNK_PAYLOAD);
@@ -140,6 +189,31 @@ impl Appender {
             self.unconfirmed.push_back(chunk);
         }
         first..self.submitted
+    }
+
+    pub fn take_resumption(&mut self) -> Option<Resumption> {
+        self.resumption.take()
+    }
+
+    pub fn is_named(&self) -> bool {
+        matches!(self.credential, Credential::Name(..))
+    }
+
+    /// Has the replica keep the receipts from this number on, for the next holder of the name.
+    pub fn keep_from(&mut self, number: u64) {
+        self.keep_from = number;
+        self.release();
+    }
+
+    /// Tells the replica what is released. `is_in_step` holds again once it has answered.
+    pub fn report(&mut self, now: Time) {
+        self.release();
+        (self.cursor, self.ask_at) = (None, now);
+    }
+
+    /// Whether the replica has said which number it expects.
+    pub fn is_in_step(&self) -> bool {
+        self.cursor.is_some()
     }
 
     /// Each transaction is reported once, in the order submitted.
@@ -174,12 +248,15 @@ impl Appender {
             // A replica of the first release offers only the id that is not bound.
             Reply::Opened(session)
                 if own.is_none()
-                    && (session.is_bound_to(&self.key, self.secret)
-                        || session.random == self.secret) =>
+                    && matches!(self.credential, Credential::Secret(key, secret)
+                        if session.is_bound_to(&key, secret) || session.random == secret) =>
             {
                 self.session = Some(session);
                 self.cursor = Some(0);
             }
+            Reply::Granted(grant) if own.is_none() => self.handle_grant(*grant),
+            Reply::UnknownName if own.is_none() => self.ending = Some(Ending::UnknownName),
+            Reply::Fenced if self.is_named() => self.ending = Some(Ending::Fenced),
             Reply::Committed(receipt) if own == Some(receipt.run.session) => {
                 self.handle_receipt(now, receipt);
             }
@@ -201,18 +278,34 @@ impl Appender {
         }
     }
 
+    fn handle_grant(&mut self, Grant { mark, receipts }: Grant) {
+        let Credential::Name(_, holder) = &mut self.credential else { return };
+        // No session gets that far, and the numbers must have room to go on.
+        if mark.count > u64::MAX / 2 {
+            return;
+        }
+        *holder = mark.holder;
+        let (mut missed, mut first) = (Vec::new(), mark.count);
+        for commit in receipts.into_iter().rev().map_while(Commit::checked) {
+            if commit.numbers.end == first {
+                first = commit.numbers.start;
+                self.kept.push_front(commit.numbers.end);
+                missed.push(commit);
+            }
+        }
+        missed.reverse();
+        (self.submitted, self.ever_sent, self.confirmed) = (mark.count, mark.count, mark.count);
+        (self.session, self.cursor, self.released) = (Some(mark.session), Some(mark.count), first);
+        self.resumption = Some(Resumption { mark, missed });
+    }
+
     fn handle_receipt(&mut self, now: Time, receipt: Receipt) {
         let run = receipt.run;
-        if run.count == 0 || run.end() <= self.confirmed || run.end() > self.ever_sent {
+        if run.end() <= self.confirmed || run.end() > self.ever_sent {
             return;
         }
-        // Receipts are kept, and each position costs a pass over the slots.
-        if receipt.layout.slots.len() > MAX_MEMBERS {
-            return;
-        }
-        let whole = Commit { numbers: run.first..run.end(), receipt };
         let has_room = run.first <= self.confirmed || self.early.len() < MAX_EARLY_RECEIPTS;
-        if has_room && whole.position(run.end() - 1).is_some() {
+        if let Some(whole) = Commit::checked(receipt).filter(|_| has_room) {
             self.early.insert(run.first, whole.receipt);
         }
         while let Some(next) = self.early.first_entry().filter(|it| *it.key() <= self.confirmed) {
@@ -230,7 +323,8 @@ impl Appender {
         while self.unconfirmed.front().is_some_and(|chunk| chunk.end() <= self.confirmed) {
             self.unconfirmed.pop_front();
         }
-        self.receipts_since_confirmation += 1;
+        self.kept.push_back(self.confirmed);
+        self.release();
         self.waiting_since = now;
         self.paused_until = None;
         if self.cursor.is_some() {
@@ -238,13 +332,34 @@ impl Appender {
         }
     }
 
-    /// Opens or resumes the session.
+    fn release(&mut self) {
+        while let Some(end) = self.kept.front().copied().filter(|end| *end <= self.keep_from) {
+            self.kept.pop_front();
+            self.released = end;
+            self.receipts_since_confirmation += 1;
+        }
+    }
+
+    /// A named session asks even when it is idle, so that its replica knows who holds it.
+    fn expects_answer(&self) -> bool {
+        !self.unconfirmed.is_empty() || (self.is_named() && !self.is_in_step())
+    }
+
+    /// Opens, claims or resumes the session.
     fn ask(&mut self, network: &mut dyn Network) {
-        // The replica may have restarted since the secret was shown, unless this only confirms.
-        let open = self.cursor.is_none().then_some(Request::Open { random: self.secret });
-        let confirmed = self.confirmed;
-        let resume = self.session.map(|session| Request::Resume { session, confirmed });
-        for request in open.into_iter().chain(resume) {
+        let confirmed = self.released;
+        let requests = match (self.credential, self.session) {
+            (Credential::Secret(_, random), session) => [
+                // The replica may have restarted since the secret was shown, unless this only confirms.
+                self.cursor.is_none().then_some(Request::Open { random }),
+                session.map(|session| Request::Resume { session, confirmed }),
+            ],
+            (Credential::Name(claim, _), None) => [Some(Request::Claim(claim)), None],
+            (Credential::Name(Claim { name, .. }, holder), Some(session)) => {
+                [Some(Request::Hold(Hold { session, name, holder, confirmed })), None]
+            }
+        };
+        for request in requests.into_iter().flatten() {
             // Behind the appends, so that the answer accounts for all of them.
             network.send(self.replica, Lane::Bulk, Message::Request(request).pack().1);
         }
@@ -260,8 +375,7 @@ impl Appender {
                 return;
             }
             let body = transactions.encoded().clone();
-            let append =
-                Request::Append { session, first: *first, confirmed: self.confirmed, body };
+            let append = Request::Append { session, first: *first, confirmed: self.released, body };
             Message::Request(append).send(network, self.replica);
             let end = first + u64::from(transactions.count());
             self.cursor = Some(end);
@@ -298,7 +412,7 @@ impl Node for Appender {
         self.paused_until.take_if(|until| now >= *until);
         self.link_check_at = None;
         let connected = network.path(self.replica).connected;
-        if !self.unconfirmed.is_empty() && now >= self.ask_at {
+        if self.expects_answer() && now >= self.ask_at {
             self.cursor = None;
             self.ask_at = now + SILENCE;
             if connected {
@@ -314,7 +428,7 @@ impl Node for Appender {
     }
 
     fn deadline(&self) -> Option<Time> {
-        let ask_at = (!self.unconfirmed.is_empty()).then_some(self.ask_at);
+        let ask_at = self.expects_answer().then_some(self.ask_at);
         let deadlines =
             [ask_at, self.paused_until, self.link_check_at, self.ends.map(|(at, _)| at)];
         deadlines.into_iter().flatten().min().filter(|_| self.ending.is_none())

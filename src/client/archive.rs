@@ -8,7 +8,7 @@ use super::appender::Ending;
 use super::connection::{Connection, Server};
 use super::error::{Error, ErrorKind};
 use crate::proof::Lineage;
-use crate::types::wire::{Answer, Gap, Locator, Message, Query, Reply, Request};
+use crate::types::wire::{Answer, Gap, Locator, Message, Overview, Query, Reply, Request};
 use crate::types::{Block, Epoch, Hash, Invalid, Nonce, Position, Tip, random, require};
 
 /// Asks one server about its ledger. Configurations and tips are checked against a [`Lineage`]
@@ -107,6 +107,14 @@ impl Archive {
         answer.transpose().map_err(|gap| self.unavailable(gap))
     }
 
+    /// The server's view of the ledger, which nobody has signed.
+    pub fn overview(&mut self) -> Result<Overview, Error> {
+        self.connection.ask(&Message::Request(Request::Overview), |message| match message {
+            Message::Reply(Reply::Overview(overview)) => Some(*overview),
+            _ => None,
+        })
+    }
+
     /// The first position from which the server says that it holds the whole ledger.
     pub fn horizon(&mut self) -> Result<Position, Error> {
         self.connection.ask(&Message::Query(Query::horizon()), |message| match message {
@@ -172,7 +180,8 @@ impl Archive {
             Gap::Damaged => format!("that part of {name}'s ledger is damaged: read from another"),
             Gap::Unknown => format!("{name} does not have that part of the ledger"),
         };
-        Error::new(ErrorKind::Unavailable, message)
+        let horizon = if let Gap::Forgotten { kept_from } = gap { Some(kept_from.0) } else { None };
+        Error::new(ErrorKind::Unavailable, message).with_horizon(horizon)
     }
 }
 

@@ -12,7 +12,7 @@ use crate::types::{LaterLevel, Standing};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// `cluster.toml`, the player's name or the key is wrong.
+    /// `cluster.toml`, the player's name, the key or a session's name is wrong.
     Configuration,
     /// The transaction is longer than [`MAX_TRANSACTION_BYTES`](super::MAX_TRANSACTION_BYTES).
     TooLarge,
@@ -32,6 +32,12 @@ pub enum ErrorKind {
     Outdated,
     /// A socket, a thread, a file or the look-up of a host name failed on this machine.
     Io,
+    /// The replica has no session of that name for this key: it was never created, or is forgotten.
+    UnknownSession,
+    /// Another client has resumed the named session.
+    Fenced,
+    /// The ledger's format level is too low for that. `fl admin upgrade` raises it.
+    Unsupported,
 }
 
 /// A failure, with a message that names its cause.
@@ -41,6 +47,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     outcome_unknown: bool,
+    horizon: Option<u64>,
 }
 
 impl Error {
@@ -51,13 +58,23 @@ impl Error {
 
     /// Whether the transaction was sent, so that it may be committed, now or later.
     ///
-    /// If this is false, it is not committed and never will be, and it is safe to append it again.
+    /// If this is false, it is not committed and never will be, and it is safe to append it again. If it
+    /// is true, no read can show that it is safe: only resuming a named [`Session`](super::Session) does.
     pub fn is_outcome_unknown(&self) -> bool {
         self.outcome_unknown
     }
 
+    /// If the replica has pruned what was asked for: the position from which it holds the ledger.
+    pub fn horizon(&self) -> Option<u64> {
+        self.horizon
+    }
+
+    pub(super) fn with_horizon(self, horizon: Option<u64>) -> Error {
+        Error { horizon, ..self }
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Error {
-        Error { kind, message: message.to_string(), outcome_unknown: false }
+        Error { kind, message: message.to_string(), outcome_unknown: false, horizon: None }
     }
 
     pub(crate) fn with_outcome_unknown(&self, outcome_unknown: bool) -> Error {
@@ -95,9 +112,22 @@ impl Error {
     }
 
     pub(crate) fn ended(replica: &str, ending: Ending) -> Error {
-        let Ending::NotAPlayer(standing) = ending else {
-            let message = format_args!("the session expired: {replica} has forgotten it");
-            return Error::new(ErrorKind::SessionExpired, message);
+        let standing = match ending {
+            Ending::NotAPlayer(standing) => standing,
+            Ending::Expired => {
+                let message = format_args!("the session expired: {replica} has forgotten it");
+                return Error::new(ErrorKind::SessionExpired, message);
+            }
+            Ending::UnknownName => {
+                let message = format_args!(
+                    "{replica} knows no session of that name for this key: it was never created, \
+                     or has been forgotten"
+                );
+                return Error::new(ErrorKind::UnknownSession, message);
+            }
+            Ending::Fenced => {
+                return Error::new(ErrorKind::Fenced, "another client has resumed the session");
+            }
         };
         let state = match standing {
             None => "is an observer",

@@ -17,14 +17,17 @@
 //! A client's transactions are committed once each and in the order submitted, through lost
 //! datagrams, restarts and reconfigurations. Reads trust nothing but the first configuration,
 //! which is in `cluster.toml`.
+//!
+//! For that to hold through a crash of the client too, append through a named [`Session`].
 #![warn(missing_docs)]
 
 // What is where, for those who work on this folder:
 //
 // - Appending: `appender` is one session's side of the protocol, with no I/O. Read it first.
-//   `pipeline` runs it on a thread, and `pending` hands each outcome back to its caller.
+//   `pipeline` runs it on a thread, and `pending` hands each outcome back to its caller. A named `session` has a
+//   pipeline of its own.
 // - Reading: `archive` asks a server and checks its answers, `reader` turns them into the entries
-//   of a `selection`, and `proof_file` saves what proved them.
+//   of a `selection`, and `proof_file` saves what proved them. `status` reads the committee.
 // - Both reach their server through `connection`, whose `lookup` follows its host name.
 pub(crate) mod appender;
 pub(crate) mod archive;
@@ -36,10 +39,12 @@ mod pipeline;
 mod proof_file;
 mod reader;
 mod selection;
+mod session;
+mod status;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use archive::Archive;
@@ -49,9 +54,12 @@ pub use pending::{Pending, Receipt};
 use pipeline::Pipeline;
 pub use reader::Reader;
 pub use selection::{Entry, Selection};
+pub use session::{Digest, Session};
+pub use status::{PastChange, PlayerStatus, Status};
 
 use crate::config::Cluster;
 use crate::proof::Lineage;
+use crate::sync::unpoisoned;
 
 /// The longest transaction: 64 KiB.
 pub const MAX_TRANSACTION_BYTES: usize = crate::types::MAX_TRANSACTION_BYTES;
@@ -95,7 +103,8 @@ impl Options {
 /// after a gap: open a new client to go on. Dropping it waits for what has been submitted.
 pub struct Client {
     pub(crate) server: Server,
-    trusted: Lineage,
+    /// Grows by what any call has verified, so that no later one has to again.
+    trusted: Mutex<Lineage>,
     pipeline: OnceLock<Result<Pipeline, Error>>,
 }
 
@@ -116,7 +125,7 @@ impl Client {
         let key = cluster.client_key(host, options.key_file.as_deref()).map_err(Error::config)?;
         host.address.resolve_within(options.timeout).map_err(Error::config)?;
         let server = Server::new(&cluster, host, key, options.timeout);
-        Ok(Client { server, trusted: cluster.trusted, pipeline: OnceLock::new() })
+        Ok(Client { server, trusted: Mutex::new(cluster.trusted), pipeline: OnceLock::new() })
     }
 
     /// Blocks until the transaction is committed, and says where.
@@ -138,21 +147,59 @@ impl Client {
     /// ```
     pub fn submit(&self, transaction: impl AsRef<[u8]>) -> Result<Pending, Error> {
         let transaction = transaction.as_ref();
-        if transaction.len() > MAX_TRANSACTION_BYTES {
-            let message = format_args!(
-                "a transaction of {} bytes is over the limit of {MAX_TRANSACTION_BYTES} (64 KiB)",
-                transaction.len()
-            );
-            return Err(Error::new(ErrorKind::TooLarge, message));
-        }
+        pipeline::check_size(transaction)?;
         let pipeline = self.pipeline.get_or_init(|| Pipeline::start(self.server.clone()));
         pipeline.as_ref().map_err(Error::clone)?.submit(transaction)
+    }
+
+    /// Takes over the session that this client's key has created under `name`.
+    ///
+    /// It blocks for one commit. From then on the session's earlier holders are refused, and all that
+    /// they sent is either in [`Session::count`] or never committed. A name that the replica does not
+    /// know fails with [`ErrorKind::UnknownSession`].
+    pub fn resume(&self, name: &str) -> Result<Session, Error> {
+        Session::open(self, name, false)
+    }
+
+    /// Like [`resume`](Client::resume), but a name that is unknown starts an empty session.
+    ///
+    /// A name that has been forgotten is unknown too, so use this only for work that is new.
+    pub fn resume_or_create(&self, name: &str) -> Result<Session, Error> {
+        Session::open(self, name, true)
     }
 
     /// Starts a verified read, over a link of its own.
     pub fn read(&self, selection: Selection) -> Result<Reader, Error> {
         let archive = Archive::open(self.server.clone())?;
-        Reader::open(archive, self.trusted.clone(), selection)
+        let reader = Reader::open(archive, self.trusted(), selection)?;
+        self.remember(reader.lineage());
+        Ok(reader)
+    }
+
+    /// The ledger's id, in hexadecimal, which tells it from every other.
+    pub fn ledger(&self) -> String {
+        unpoisoned(self.trusted.lock()).latest().ledger.to_string()
+    }
+
+    /// Asks the replica for the committee, its history and the ledger's length.
+    pub fn status(&self) -> Result<Status, Error> {
+        let mut lineage = self.trusted();
+        let status = Status::ask(&mut Archive::open(self.server.clone())?, &mut lineage)?;
+        self.remember(&lineage);
+        Ok(status)
+    }
+
+    fn trusted(&self) -> Lineage {
+        unpoisoned(self.trusted.lock()).clone()
+    }
+
+    fn remember(&self, lineage: &Lineage) {
+        let mut trusted = unpoisoned(self.trusted.lock());
+        let last = trusted.latest();
+        let extends = lineage.committee(last.number).is_ok_and(|it| it.hash() == last.hash());
+        if extends && lineage.latest().number > last.number {
+            *trusted = lineage.clone();
+        }
     }
 
     /// Every transaction from `position` on, as it is committed, without end.

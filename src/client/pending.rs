@@ -1,7 +1,10 @@
 //! A transaction on its way, and its receipt.
 
+use std::collections::BTreeMap;
 use std::fmt;
+use std::pin::Pin;
 use std::sync::{Arc, Condvar, Mutex};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use super::appender::Commit;
@@ -16,6 +19,10 @@ pub struct Receipt {
 }
 
 impl Receipt {
+    pub(super) fn within(commit: &Commit, number: u64) -> Option<Receipt> {
+        Some(Receipt { position: commit.position(number)?.0, epoch: commit.epoch().0 })
+    }
+
     /// The transaction's place in the ledger, counted from 0.
     pub fn position(&self) -> u64 {
         self.position
@@ -28,6 +35,8 @@ impl Receipt {
 }
 
 /// A transaction that was [submitted](super::Client::submit). Dropping this does not cancel it.
+///
+/// It is also a future, which any async runtime can await in place of [`wait`](Pending::wait).
 #[must_use = "only `wait` tells whether the transaction was committed"]
 pub struct Pending {
     pub(super) group: Arc<Group>,
@@ -59,6 +68,19 @@ impl Pending {
     }
 }
 
+impl Future for Pending {
+    type Output = Result<Receipt, Error>;
+
+    fn poll(self: Pin<&mut Pending>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut outcomes = unpoisoned(self.group.outcomes.lock());
+        if let Some(outcome) = outcomes.outcome(self.offset) {
+            return Poll::Ready(outcome);
+        }
+        outcomes.tasks.insert(self.offset, context.waker().clone());
+        Poll::Pending
+    }
+}
+
 impl fmt::Debug for Pending {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_struct("Pending").finish_non_exhaustive()
@@ -79,6 +101,8 @@ struct Outcomes {
     commits: Vec<Commit>,
     /// With the first number that was never sent.
     failure: Option<(Error, u64)>,
+    /// The task that awaits each transaction, by its offset.
+    tasks: BTreeMap<u64, Waker>,
 }
 
 impl Outcomes {
@@ -86,8 +110,7 @@ impl Outcomes {
         let number = self.first + offset;
         let holder = self.commits.partition_point(|commit| commit.numbers.end <= number);
         if let Some(commit) = self.commits.get(holder) {
-            let position = commit.position(number)?;
-            return Some(Ok(Receipt { position: position.0, epoch: commit.epoch().0 }));
+            return Receipt::within(commit, number).map(Ok);
         }
         let (failure, unsent) = self.failure.as_ref()?;
         Some(Err(failure.with_outcome_unknown(number < *unsent)))
@@ -100,12 +123,19 @@ impl Group {
     }
 
     pub fn commit(&self, commit: Commit) {
-        unpoisoned(self.outcomes.lock()).commits.push(commit);
-        self.changed.notify_all();
+        self.change(|outcomes| outcomes.commits.push(commit));
     }
 
     pub fn fail(&self, failure: &Error, unsent: u64) {
-        unpoisoned(self.outcomes.lock()).failure = Some((failure.clone(), unsent));
+        self.change(|outcomes| outcomes.failure = Some((failure.clone(), unsent)));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Outcomes)) {
+        let mut outcomes = unpoisoned(self.outcomes.lock());
+        change(&mut outcomes);
+        let tasks = std::mem::take(&mut outcomes.tasks);
+        drop(outcomes);
         self.changed.notify_all();
+        tasks.into_values().for_each(Waker::wake);
     }
 }

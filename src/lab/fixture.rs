@@ -117,3 +117,13 @@ pub fn successor(committee: &Committee, closing: Closing) -> NewConfiguration {
         closing,
     }
 }
+
+/// The first fences of so many names, and so many nonces.
+#[cfg(test)]
+pub fn marked_batch(marks: usize, nonces: usize) -> Batch {
+    use crate::types::{Ids, LinkKey, Mark, NameHash, Nonce};
+    let key = LinkKey([7; 32]);
+    let sessions = (0..marks).map(|it| NameHash::of(&it.to_string()).session(&key, Epoch(5)));
+    let marks = sessions.map(|it| Mark { holder: 1, ..Mark::first(it, &key) }).collect();
+    Batch::new(Ids { runs: Vec::new(), marks }, vec![Nonce([9; 16]); nonces], &[])
+}

@@ -30,7 +30,8 @@ impl Evidence {
                 header.check(committee)?;
                 header.digest(*epoch).is_some_and(|digest| {
                     digest.body == Hash::of_bytes(body)
-                        && !Batch::parse(body.clone()).is_ok_and(|batch| batch.digest() == digest)
+                        && !Batch::parse_at(committee.level, body.clone())
+                            .is_ok_and(|batch| batch.digest() == digest)
                 })
             }
             Evidence::FalseVote(opening) => {

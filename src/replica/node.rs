@@ -34,9 +34,8 @@ use crate::types::wire::{
     RecoveryStep, Reply, Sequencing, send,
 };
 use crate::types::{
-    Batch, Batches, Block, Committee, Epoch, Error, Event, FilledEpoch, Finding, Halt, Invalid,
-    LostState, Network, NewConfiguration, Node, Owed, Peer, Reconfig, Seal, Standing, Time,
-    require,
+    Batches, Block, Committee, Epoch, Error, Event, FilledEpoch, Finding, Halt, Invalid, LostState,
+    Network, NewConfiguration, Node, Owed, Peer, Reconfig, Seal, Standing, Time, require,
 };
 
 /// How long a replica that has lost its place still serves: its clients need their last receipts,
@@ -255,7 +254,7 @@ impl Replica {
         match self.identity.standing(self.committee()) {
             standing if standing.is_none_or(Standing::is_gone) => Admission::Closed(standing),
             _ if self.identity.is_listed(self.committee()) && !self.is_recovering() => {
-                Admission::Open
+                Admission::Open(self.committee().level)
             }
             _ => Admission::CatchingUp,
         }
@@ -403,11 +402,11 @@ impl Replica {
                 Message::Reply(Reply::Testimony(testimony)).send(network, from);
             }
             (Message::Request(request), Peer::Client { .. }) => {
-                for reply in self.clients.handle(from, request, self.admission(), unfinished)? {
-                    self.counters.appends_pushed_back +=
-                        u64::from(matches!(reply, Reply::Busy { .. }));
-                    Message::Reply(reply).send(network, from);
-                }
+                let replies = self.clients.handle(from, request, self.admission(), unfinished)?;
+                let is_busy =
+                    |it: &&Envelope| matches!(it.message, Message::Reply(Reply::Busy { .. }));
+                self.counters.appends_pushed_back += replies.iter().filter(is_busy).count() as u64;
+                send(network, replies);
             }
             (Message::Sequencing(theirs, message), Peer::Node(_)) => match theirs.cmp(&number) {
                 Ordering::Greater => {
@@ -732,8 +731,7 @@ impl Replica {
         if let Some(sequencer) = self.role.sequencer() {
             self.counters.transactions_requeued += self.clients.requeue(sequencer.own_batches());
         }
-        let changes: Vec<_> = next.changes.iter().map(|change| next.explain(change)).collect();
-        tracing::info!("configuration {}: {}", next.number, changes.join("; "));
+        tracing::info!("configuration {}: {}", next.number, next.reasons().join("; "));
         self.note_dismissal(now, &self.committee().clone(), &next);
         self.history.enter(next);
         self.take_role(now, network);
@@ -779,8 +777,8 @@ impl Replica {
         if let Role::Recovering(recovery) = &mut self.role
             && let Poll::Ready(sequencer) = recovery.resume(&self.identity, self.history.end())?
         {
-            let runs = sequencer.iter().flat_map(Sequencer::own_batches).flat_map(Batch::runs);
-            runs.for_each(|run| self.clients.sessions.note_batched(run));
+            let batches = sequencer.iter().flat_map(Sequencer::own_batches);
+            batches.for_each(|batch| self.clients.sessions.note_batched(batch.ids()));
             self.role = Role::new(now, sequencer, self.tuning);
         }
         Ok(())

@@ -95,7 +95,11 @@ impl Restoration {
             }
         }
         let committee = path.iter().find(|it| it.number == block.configuration);
-        block.check(committee.ok_or(Invalid("a block has no configuration"))?)?;
+        let committee = committee.ok_or(Invalid("a block has no configuration"))?;
+        let successor =
+            self.configurations.iter().find(|it| it.configuration.parent == *committee.hash());
+        let successor = successor.map(|signed| signed.check(committee)).transpose()?;
+        block.check_before(committee, successor.as_ref())?;
         self.clients.doubt(span.to.epoch, None);
         let proof = Block::bare(block.configuration, block.seal.clone());
         let (checkpoint, sessions) = (Checkpoint { configurations, proof }, &self.clients.sessions);

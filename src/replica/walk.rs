@@ -77,8 +77,10 @@ pub struct Walk {
     reach: u64,
     open: Option<Question>,
     last_asked: Option<Peer>,
-    /// The sources that have said that they no longer hold what comes next.
+    /// The sources that have refused in this round.
     refusers: BTreeSet<Peer>,
+    /// The same, over all rounds.
+    all_refusers: BTreeSet<Peer>,
     benched: BTreeMap<Peer, Time>,
     rounds: u32,
     is_hopeless: bool,
@@ -104,6 +106,7 @@ impl Walk {
             open: None,
             last_asked: None,
             refusers: BTreeSet::new(),
+            all_refusers: BTreeSet::new(),
             benched: BTreeMap::new(),
             rounds: 0,
             is_hopeless: false,
@@ -122,6 +125,11 @@ impl Walk {
     /// Whether no source seems to hold what comes next.
     pub fn is_hopeless(&self) -> bool {
         self.is_hopeless
+    }
+
+    /// The sources that have said that they no longer hold what comes next.
+    pub fn all_refusers(&self) -> &BTreeSet<Peer> {
+        &self.all_refusers
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -163,6 +171,7 @@ impl Walk {
             (Answer::Unavailable(Gap::Forgotten { .. }), _) => {
                 self.open = None;
                 self.refusers.insert(from);
+                self.all_refusers.insert(from);
             }
             (Answer::Unavailable(_), _) => self.bench(now, from),
             _ => return false,
@@ -251,6 +260,7 @@ impl Walk {
 
     fn note_progress(&mut self) {
         self.refusers.clear();
+        self.all_refusers.clear();
         self.rounds = 0;
     }
 

@@ -9,11 +9,18 @@ use super::crypto::Hash;
 use super::encoding::encode;
 use super::ids::{Epoch, Nonce, SessionId};
 use super::invalid::{Invalid, require};
+use super::level::Level;
+use super::mark::Mark;
 
 pub const MAX_TRANSACTION_BYTES: usize = 64 << 10;
 /// How many fresh reads one batch can carry.
 pub const MAX_NONCES: usize = 16;
+/// How many named sessions one batch can carry. Their marks take their room from the nonces.
+pub const MAX_MARKS: usize = 4;
 const LENGTH_BYTES: usize = 4;
+const NONCE_BYTES: usize = size_of::<Nonce>();
+/// Starts a body that has marks. To release 0.1 it is a count of runs that no body holds.
+const MARKED: [u8; LENGTH_BYTES] = [0xff; LENGTH_BYTES];
 
 /// The most that one batch may hold. `bytes` counts the transactions alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -53,7 +60,8 @@ impl Quota {
     pub fn max_body_bytes(self) -> usize {
         const RUN_BYTES: usize = 28;
         let per_transaction = LENGTH_BYTES + RUN_BYTES;
-        self.bytes as usize + self.transactions as usize * per_transaction + 8 + MAX_NONCES * 16
+        let rest = 2 * LENGTH_BYTES + MAX_NONCES * NONCE_BYTES;
+        self.bytes as usize + self.transactions as usize * per_transaction + rest
     }
 }
 
@@ -93,6 +101,29 @@ impl Run {
     /// The sequence number that follows this run.
     pub fn end(&self) -> u64 {
         self.first.saturating_add(self.count.into())
+    }
+}
+
+/// What a batch says of its player's sessions.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ids {
+    pub runs: Vec<Run>,
+    pub marks: Vec<Mark>,
+}
+
+impl Ids {
+    /// Some may come twice.
+    pub fn sessions(&self) -> impl Iterator<Item = SessionId> {
+        self.runs.iter().map(|run| run.session).chain(self.marks.iter().map(|mark| mark.session))
+    }
+
+    /// How many nonces fit beside the marks.
+    pub fn room_for_nonces(&self) -> usize {
+        let taken = match self.marks.len() {
+            0 => 0,
+            marks => 2 * LENGTH_BYTES + marks * Mark::BYTES,
+        };
+        (MAX_NONCES * NONCE_BYTES).saturating_sub(taken) / NONCE_BYTES
     }
 }
 
@@ -176,18 +207,27 @@ fn split_first(encoded: &[u8]) -> Option<(&[u8], &[u8])> {
 pub struct Batch {
     digest: BatchDigest,
     body: Bytes,
-    runs: Vec<Run>,
+    ids: Ids,
     nonces: Vec<Nonce>,
     transactions: Packed,
 }
 
 impl Batch {
-    /// `pieces`, joined, are the transactions whose ids `runs` lists.
+    /// A batch with no marks.
+    #[cfg(any(test, feature = "lab"))]
     pub fn build(runs: Vec<Run>, nonces: Vec<Nonce>, pieces: &[Packed]) -> Batch {
-        if runs.is_empty() && nonces.is_empty() {
+        Batch::new(Ids { runs, marks: Vec::new() }, nonces, pieces)
+    }
+
+    /// `pieces`, joined, are the transactions whose runs `ids` lists.
+    pub fn new(ids: Ids, nonces: Vec<Nonce>, pieces: &[Packed]) -> Batch {
+        if ids == Ids::default() && nonces.is_empty() {
             return Batch::default();
         }
-        let mut body = encode(&(&runs, &nonces));
+        let mut body = match ids.marks.is_empty() {
+            true => encode(&(&ids.runs, &nonces)),
+            false => encode(&(MARKED, &ids.marks, &ids.runs, &nonces)),
+        };
         let transactions_at = body.len();
         body.reserve_exact(pieces.iter().map(|piece| piece.encoded.len()).sum());
         for piece in pieces {
@@ -196,7 +236,13 @@ impl Batch {
         let body = Bytes::from(body);
         let count = pieces.iter().map(Packed::count).sum();
         let transactions = Packed { encoded: body.slice(transactions_at..), count };
-        Batch::assemble(Hash::of_bytes(&body), body, runs, nonces, transactions)
+        Batch::assemble(Hash::of_bytes(&body), body, ids, nonces, transactions)
+    }
+
+    /// For a body that no correct member has vouched for yet.
+    pub fn parse_at(level: Level, body: Bytes) -> Result<Batch, Invalid> {
+        require(level >= Level::TWO || !body.starts_with(&MARKED), "marks take level 2")?;
+        Batch::parse(body)
     }
 
     pub fn parse(body: Bytes) -> Result<Batch, Invalid> {
@@ -205,22 +251,31 @@ impl Batch {
         }
         // Hashing first brings the body into the cache, in order, for the hops between lengths.
         let hash = Hash::of_bytes(&body);
-        let mut rest = &body[..];
-        let (runs, nonces) = <(Vec<Run>, Vec<Nonce>)>::deserialize(&mut rest)
-            .map_err(|_| Invalid("a batch's ids are cut short"))?;
+        let cut_short = |_| Invalid("a batch's ids are cut short");
+        let (mut rest, mut marks) = (&body[..], Vec::new());
+        if let Some(after) = rest.strip_prefix(&MARKED) {
+            rest = after;
+            marks = Vec::<Mark>::deserialize(&mut rest).map_err(cut_short)?;
+            require(
+                (1..=MAX_MARKS).contains(&marks.len()),
+                "a batch has 1 to 4 marks, or no list",
+            )?;
+        }
+        let (runs, nonces) = <(Vec<Run>, Vec<Nonce>)>::deserialize(&mut rest).map_err(cut_short)?;
         let transactions = Packed::parse(body.slice(body.len() - rest.len()..))?;
         let listed: u64 = runs.iter().map(|run| u64::from(run.count)).sum();
         require(listed == u64::from(transactions.count), "a batch's ids and transactions differ")?;
         require(runs.iter().all(|run| run.count > 0), "a batch has an empty run of ids")?;
-        require(nonces.len() <= MAX_NONCES, "a batch has too many nonces")?;
-        require(listed > 0 || !nonces.is_empty(), "an empty batch has a body")?;
-        Ok(Batch::assemble(hash, body, runs, nonces, transactions))
+        let ids = Ids { runs, marks };
+        require(nonces.len() <= ids.room_for_nonces(), "a batch has too many nonces")?;
+        require(ids != Ids::default() || !nonces.is_empty(), "an empty batch has a body")?;
+        Ok(Batch::assemble(hash, body, ids, nonces, transactions))
     }
 
     fn assemble(
         hash: Hash,
         body: Bytes,
-        runs: Vec<Run>,
+        ids: Ids,
         nonces: Vec<Nonce>,
         transactions: Packed,
     ) -> Batch {
@@ -229,7 +284,7 @@ impl Batch {
             bytes: transactions.payload_bytes(),
             body: hash,
         };
-        Batch { digest, body, runs, nonces, transactions }
+        Batch { digest, body, ids, nonces, transactions }
     }
 
     pub fn digest(&self) -> BatchDigest {
@@ -244,8 +299,16 @@ impl Batch {
         &self.body
     }
 
+    pub fn ids(&self) -> &Ids {
+        &self.ids
+    }
+
     pub fn runs(&self) -> &[Run] {
-        &self.runs
+        &self.ids.runs
+    }
+
+    pub fn marks(&self) -> &[Mark] {
+        &self.ids.marks
     }
 
     pub fn nonces(&self) -> &[Nonce] {

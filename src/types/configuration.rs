@@ -49,6 +49,17 @@ pub enum Standing {
 }
 
 impl Standing {
+    pub fn name(self) -> &'static str {
+        match self {
+            Standing::Member => "member",
+            Standing::Convicted => "convicted",
+            Standing::Candidate => "candidate",
+            Standing::Suspended => "suspended",
+            Standing::Expelled => "expelled",
+            Standing::Removed => "removed",
+        }
+    }
+
     pub fn is_seated(self) -> bool {
         matches!(self, Standing::Member | Standing::Convicted)
     }
@@ -271,6 +282,14 @@ impl Configuration {
 
     pub fn names(&self, players: &[PlayerId]) -> String {
         players.iter().map(|player| self.name(*player)).collect::<Vec<_>>().join(", ")
+    }
+
+    /// A sentence for each of its changes, or one that says that there are none.
+    pub fn reasons(&self) -> Vec<String> {
+        match self.changes.is_empty() {
+            true => vec!["the master's findings were valid, but changed no seat".to_owned()],
+            false => self.changes.iter().map(|change| self.explain(change)).collect(),
+        }
     }
 
     /// A sentence without its full stop, for one of this configuration's changes.

@@ -90,6 +90,16 @@ pub struct SessionId {
 impl SessionId {
     /// Set in `opened` where `random` is derived from the client's key. No ledger gets that far.
     const BOUND: u64 = 1 << 63;
+    /// Set in `opened` where `random` is derived from the client's key and a name.
+    const NAMED: u64 = SessionId::BOUND | 1 << 62;
+
+    pub fn named(opened: Epoch, random: u64) -> SessionId {
+        SessionId { opened: Epoch(opened.0 | SessionId::NAMED), random }
+    }
+
+    pub fn is_named(&self) -> bool {
+        self.opened.0 >= SessionId::NAMED
+    }
 
     /// The id that only the holder of `key` can claim, by showing `secret`. It needs no stored
     /// owner, so it stays that client's even if the replica loses its disk.
@@ -111,7 +121,7 @@ impl SessionId {
 
     /// The epoch in which the session was opened.
     pub fn epoch(&self) -> Epoch {
-        Epoch(self.opened.0 & !SessionId::BOUND)
+        Epoch(self.opened.0 & !if self.is_named() { SessionId::NAMED } else { SessionId::BOUND })
     }
 }
 

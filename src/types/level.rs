@@ -12,7 +12,7 @@ pub struct Level(pub u8);
 impl Level {
     /// Release 0.1.
     pub const ONE: Level = Level(1);
-    /// Adds suspension without blame, the orders on the level and the terms, and recovery.
+    /// Adds suspension without blame, the orders on the level and the terms, recovery, and named sessions.
     pub const TWO: Level = Level(2);
     /// The highest that this release knows.
     pub const LATEST: Level = Level::TWO;

@@ -1,6 +1,6 @@
 //! What the protocol asks of storage, and what it gets back.
 
-use super::batch::{Batch, Run};
+use super::batch::{Batch, Ids};
 use super::block::Block;
 use super::chain::Tip;
 use super::checkpoint::{Checkpoint, Span, WholeBlock};
@@ -68,7 +68,7 @@ pub struct Recovered {
     pub tip: Option<Tip>,
     pub checkpoint: Option<Vec<u8>>,
     /// The blocks after the checkpoint, each with the ids of its `bodies()`, in that order.
-    pub replay: Vec<(Block, Vec<Vec<Run>>)>,
+    pub replay: Vec<(Block, Vec<Ids>)>,
     pub pending: Vec<(Epoch, Batch)>,
     pub hard_state: Option<Vec<u8>>,
     pub owners: Option<Vec<u8>>,

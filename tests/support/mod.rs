@@ -9,6 +9,7 @@ mod stream;
 #[path = "../../src/runtime/sys.rs"]
 mod sys;
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -22,7 +23,12 @@ pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The `fl` binary. Its subcommands `replica`, `master` and `client` are the other binaries.
 pub fn fl(args: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_fl"));
+    // The gateway's tests share this module. `cargo test` builds both packages into one folder.
+    let beside =
+        option_env!("CARGO_BIN_EXE_fl-gateway").map(|it| Path::new(it).with_file_name("fl"));
+    let program = option_env!("CARGO_BIN_EXE_fl").map(PathBuf::from).or(beside).unwrap();
+    assert!(program.exists(), "{} is missing: run `cargo build` first", program.display());
+    let mut command = Command::new(program);
     command.args(args);
     command
 }

@@ -84,8 +84,7 @@ fn note_update(cluster: &Cluster) {
 }
 
 fn print_changes(next: &Committee) -> std::io::Result<()> {
-    let changes: Vec<_> = next.changes.iter().map(|change| next.explain(change)).collect();
-    print(format_args!("configuration {}: {}", next.number, changes.join("; ")))
+    print(format_args!("configuration {}: {}", next.number, next.reasons().join("; ")))
 }
 
 /// Says when the auditors that `next` leaves out may be stopped.

@@ -1,12 +1,13 @@
 //! `fl-client`: append, read and load, through one player's replica.
 //!
-//! `input` and `warnings` serve `append`, and `listing` serves `read`.
+//! `input`, `resume` and `warnings` serve `append`, and `listing` serves `read`.
 
 mod append;
 mod input;
 pub(super) mod listing;
 pub mod load;
 mod read;
+mod resume;
 mod warnings;
 
 use std::path::PathBuf;

@@ -7,9 +7,7 @@ use crate::config::{Cluster, Host, Role};
 use crate::proof::Lineage;
 use crate::text::safe;
 use crate::types::wire::{Mode, Overview};
-use crate::types::{
-    Cause, Change, Committee, Configuration, FULL_PACE, Player, PlayerId, Standing,
-};
+use crate::types::{Cause, Change, Committee, Configuration, FULL_PACE, Player, PlayerId};
 
 /// The most that is shown of a sentence from the network.
 const MAX_NEED_CHARS: usize = 500;
@@ -189,7 +187,7 @@ fn player(
     let seated_quota = if player.standing.is_seated() { quota.transactions } else { 0 };
     PlayerReport {
         name: player.name.clone(),
-        standing: standing(player.standing),
+        standing: player.standing.name(),
         cause: lineage.suspension(id).map(cause),
         share: f64::from(seated_quota) / f64::from(total),
         quota: quota.transactions,
@@ -206,17 +204,6 @@ fn player(
     }
 }
 
-fn standing(standing: Standing) -> &'static str {
-    match standing {
-        Standing::Member => "member",
-        Standing::Convicted => "convicted",
-        Standing::Candidate => "candidate",
-        Standing::Suspended => "suspended",
-        Standing::Expelled => "expelled",
-        Standing::Removed => "removed",
-    }
-}
-
 fn cause(suspension: &Change) -> &'static str {
     match suspension {
         Change::Unseated { cause: Cause::Left, .. } => "left",
@@ -227,11 +214,7 @@ fn cause(suspension: &Change) -> &'static str {
 }
 
 fn changes(configuration: &Configuration) -> Vec<PastChange> {
-    let mut reasons: Vec<_> =
-        configuration.changes.iter().map(|it| configuration.explain(it)).collect();
-    if reasons.is_empty() {
-        reasons.push("the master's findings were valid, but changed no seat".to_owned());
-    }
+    let reasons = configuration.reasons();
     let (number, epoch) = (configuration.number, configuration.base.next.0);
     reasons.into_iter().map(|reason| PastChange { configuration: number, epoch, reason }).collect()
 }

@@ -13,7 +13,7 @@ use crate::config::{self, Cluster, Host, Role};
 use crate::proof::Lineage;
 use crate::text::units;
 use crate::types::SecretKey;
-use crate::types::wire::{Message, Overview, Reply, Request};
+use crate::types::wire::Overview;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_PROBE_TIME: Duration = Duration::from_secs(1);
@@ -107,12 +107,7 @@ impl Respondent {
     }
 
     fn look(&mut self) {
-        let view = self.archive().and_then(|archive| {
-            archive.connection.ask(&Message::Request(Request::Overview), |message| match message {
-                Message::Reply(Reply::Overview(overview)) => Some(*overview),
-                _ => None,
-            })
-        });
+        let view = self.archive().and_then(Archive::overview);
         self.view = view.map_err(|error| error.to_string());
     }
 

@@ -7,6 +7,7 @@ use super::checker::{CheckResult, Rule};
 use super::cluster::{Cluster, Settlement, Tracer};
 use super::scenario::Scenario;
 use super::world::Transport;
+use crate::client::appender::Ending;
 use crate::protocol::disaster::VOIDED_ORDERS;
 use crate::types::{Cause, Change, Time};
 
@@ -61,6 +62,11 @@ fn counts(cluster: &Cluster, waiting: bool) -> Counts {
         ("epochs", history.tip().next.0),
         ("transactions", history.tip().length.0),
         ("transactions_requeued", stats.requeued),
+        ("sessions_resumed", stats.resumptions),
+        (
+            "sessions_fenced",
+            stats.endings.values().filter(|it| **it == Ending::Fenced).count() as u64,
+        ),
         ("blocks_fetched", stats.blocks_fetched),
         ("runs_with_pruning", (!setup.retention.is_empty()).into()),
         ("jumps_to_checkpoints", stats.jumped.len() as u64),

@@ -106,17 +106,18 @@ impl EpochMap {
     ) -> Result<bool, Invalid> {
         let slot = self.slot_of(player)?;
         let limit = self.committee.member(player)?.quota().max_body_bytes();
+        let level = self.committee.level;
         require(body.len() <= limit, "a body is over its player's quota")?;
         let Some(held) = self.slot_mut(epoch, slot).filter(|held| held.batch.is_none()) else {
             return Ok(false);
         };
         let Some(header) = held.header.clone() else {
             if from_proposer {
-                held.early = Some(Batch::parse(body)?);
+                held.early = Some(Batch::parse_at(level, body)?);
             }
             return Ok(from_proposer);
         };
-        match Batch::parse(body.clone()) {
+        match Batch::parse_at(level, body.clone()) {
             Ok(batch) if Some(batch.digest()) == held.digest => self.fill(epoch, slot, batch),
             _ if held.digest.is_some_and(|digest| digest.body == Hash::of_bytes(&body)) => {
                 self.accuse(Evidence::Malformed { header, epoch, body });

@@ -4,7 +4,8 @@ use proptest::prelude::*;
 use super::assert_refused;
 use crate::lab::fixture;
 use crate::types::{
-    Batch, BatchDigest, MAX_NONCES, MAX_TRANSACTION_BYTES, Nonce, Packed, Quota, Run, encode,
+    Batch, BatchDigest, MAX_MARKS, MAX_NONCES, MAX_TRANSACTION_BYTES, Nonce, Packed, Quota, Run,
+    RunningDigest, encode,
 };
 
 fn body(runs: &[Run], nonces: usize, transactions: &[&[u8]]) -> Bytes {
@@ -36,6 +37,34 @@ fn any_quota_admits_the_largest_transaction_and_nothing_admits_a_larger_one() {
     let least = Quota::MAX.scaled(0, 16);
     assert!(least.admits(&batch.digest()));
     assert_eq!(batch.body().len(), least.max_body_bytes());
+}
+
+#[test]
+fn marks_take_their_room_from_the_nonces() {
+    for marks in 1..=MAX_MARKS {
+        let nonces = fixture::marked_batch(marks, 0).ids().room_for_nonces();
+        let full = fixture::marked_batch(marks, nonces);
+        assert_eq!(Batch::parse(full.body().clone()).unwrap(), full);
+        assert!(nonces > 0 && full.body().len() <= full.digest().max_body_bytes());
+        assert!((1..full.body().len()).all(|cut| Batch::parse(full.body().slice(..cut)).is_err()));
+        let over = fixture::marked_batch(marks, nonces + 1);
+        assert_refused(Batch::parse(over.body().clone()), "too many nonces");
+    }
+    assert_refused(Batch::parse(fixture::marked_batch(MAX_MARKS + 1, 0).body().clone()), "marks");
+    let no_marks = [&[0xff; 4], &[0; 4], &body(&[], 1, &[])[..]].concat();
+    assert_refused(Batch::parse(no_marks.into()), "marks");
+}
+
+#[test]
+fn marks_and_running_digests_keep_their_bytes() {
+    let mut digest = RunningDigest::default();
+    [&b"alice pays bob 5"[..], b""].into_iter().for_each(|it| digest.push(it));
+    assert_eq!(hex::encode(encode(&digest)), "facc835ca00ad82a51e3d8ba85009a9f");
+    assert_eq!(
+        hex::encode(fixture::marked_batch(1, 0).body()),
+        "ffffffff0100000005000000000000c06c79f1541687ff2a070707070100000000000000\
+         0000000000000000000000000000000000000000000000000000000000000000"
+    );
 }
 
 proptest! {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{altered, assert_refused, four, signed_by, tip};
 use crate::lab::fixture;
 use crate::types::{
-    BatchDigest, Committee, Epoch, Evidence, Hash, Header, Opening, PlayerId, Step,
+    BatchDigest, Committee, Epoch, Evidence, Hash, Header, Level, Opening, PlayerId, Step,
 };
 
 const NO_OFFENCE: &str = "shows no offence";
@@ -106,4 +106,17 @@ fn an_opening_convicts_its_signer_unless_n_signed_batches_lead_to_the_vote() {
         check(1, opening.clone()).unwrap();
         assert_refused(check(2, opening), "does not verify");
     }
+}
+
+#[test]
+fn a_batch_with_a_mark_is_malformed_below_level_2() {
+    let batch = fixture::marked_batch(1, 0);
+    let check = |level| {
+        let committee = altered(&four(), |it| it.level = level);
+        let header = header(&committee, 1, 0, &[batch.digest()]);
+        Evidence::Malformed { header, epoch: Epoch(0), body: batch.body().clone() }
+            .check(&committee)
+    };
+    check(Level::ONE).unwrap();
+    assert_refused(check(Level::TWO), NO_OFFENCE);
 }

@@ -7,7 +7,7 @@ use crate::replica::role::Role;
 use crate::replica::scout::{Reason, Scout};
 use crate::replica::walk::Surroundings;
 use crate::types::wire::{Answer, Gap, Message, send};
-use crate::types::{Batch, Committee, Error, Halt, Level, Network, Peer, Time, Tip};
+use crate::types::{Committee, Error, Halt, Level, Network, Peer, Time, Tip};
 
 impl Replica {
     /// Gives `answer` to the part that asked for it, or returns it for catching up.
@@ -145,8 +145,14 @@ impl Replica {
             let own = |epoch| voter.epoch_map.batch(epoch, voter.slot);
             let dropped = until.until(voter.proposed()).filter_map(own);
             self.counters.transactions_requeued += self.clients.requeue(dropped);
-            let committed = start.until(until).filter_map(own).flat_map(Batch::runs);
-            self.clients.doubt(end.next, Some(committed.map(|run| run.session).collect()));
+            let committed =
+                || start.until(until).filter_map(|epoch| Some((epoch, own(epoch)?.ids())));
+            self.clients
+                .doubt(end.next, Some(committed().flat_map(|it| it.1.sessions()).collect()));
+            // Its peers may have pruned these marks.
+            for (epoch, ids) in committed().rev() {
+                ids.marks.iter().for_each(|mark| self.clients.sessions.recall_mark(*mark, epoch));
+            }
         }
         self.clients.doubt(end.next, (!is_in_doubt).then(Default::default));
         Ok(())

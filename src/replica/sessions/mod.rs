@@ -2,10 +2,15 @@
 //!
 //! What is committed follows from the player's own batches in the ledger, so it survives anything
 //! that the ledger does.
+//!
+//! `names` adds what a named session needs, and `owners` guards the others. After a jump, `rebuild` finds
+//! a session in the history, and `recall` a name.
 
 mod backlog;
+mod names;
 mod owners;
 mod rebuild;
+mod recall;
 #[cfg(test)]
 mod tests;
 
@@ -17,12 +22,17 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::schedule::Load;
 use crate::types::wire::{MAX_SESSION_QUEUE_BYTES, Receipt, Reply};
 use crate::types::{
-    Batch, Epoch, LinkKey, MAX_WINDOW, Packed, Peer, Quota, Run, SessionId, encode,
+    Batch, Epoch, Ids, LinkKey, MAX_MARKS, MAX_WINDOW, Mark, Owner, Packed, Peer, Quota, Run,
+    SessionId, encode,
 };
 use backlog::Backlog;
+pub use names::NameRequest;
+use names::{Name, Unsearched};
 pub use owners::Owners;
 pub use rebuild::Rebuild;
+pub use recall::Recall;
 
+/// There is room for so many named sessions, and for as many others.
 pub const MAX_SESSIONS: usize = 1024;
 /// A session with this many unconfirmed runs gets no more until its client catches up.
 pub const MAX_RECEIPTS: usize = 256;
@@ -55,6 +65,8 @@ struct Session {
     /// Of the last client, which may be gone.
     #[borsh(skip)]
     key: Option<LinkKey>,
+    #[borsh(skip)]
+    name: Option<Name>,
 }
 
 impl Session {
@@ -75,16 +87,41 @@ impl Session {
         self.backlog.count() > 0 && self.receipts.len() + self.runs_in_flight < MAX_RECEIPTS
     }
 
+    /// Whether the next batch should have something of it.
+    fn is_ready(&self) -> bool {
+        self.can_batch() || self.owes_fence()
+    }
+
+    fn owes_fence(&self) -> bool {
+        self.name.as_ref().is_some_and(Name::owes_fence)
+    }
+
     fn hear(&mut self, client: Peer, confirmed: u64) {
         (self.client, self.key) = (Some(client), Some(client.key()));
-        while self.receipts.front().is_some_and(|receipt| receipt.run.end() <= confirmed) {
+        self.release(confirmed);
+    }
+
+    /// Drops the receipts below `number`.
+    fn release(&mut self, number: u64) {
+        self.name.iter_mut().for_each(|name| name.release(number.min(self.committed)));
+        while self.receipts.front().is_some_and(|receipt| receipt.run.end() <= number) {
             self.receipts.pop_front();
+        }
+    }
+
+    /// Takes in those of `earlier` that lead up to the receipts that it has.
+    fn extend_receipts(&mut self, earlier: &VecDeque<Receipt>) {
+        for receipt in earlier.iter().rev() {
+            if receipt.run.end() == self.kept_from() && self.receipts.len() < MAX_RECEIPTS {
+                self.receipts.push_front(receipt.clone());
+            }
         }
     }
 
     /// Whether nothing more happens in this session until its client speaks.
     fn is_at_rest(&self) -> bool {
-        self.batched == self.committed && !self.can_batch()
+        let is_fencing = self.name.as_ref().is_some_and(Name::is_fencing);
+        self.batched == self.committed && !self.can_batch() && !is_fencing
     }
 
     /// A client that returns is told to send these again.
@@ -113,7 +150,13 @@ pub struct Sessions {
     /// A session that was opened before this epoch may have runs that this replica has jumped over.
     #[borsh(skip)]
     doubted: Epoch,
-    /// The sessions that may have a backlog.
+    #[borsh(skip)]
+    unsearched: Unsearched,
+    /// The owners that have had a name forgotten since the jump. The search takes no more of theirs,
+    /// since it could find an earlier mark of that name, and take it for the last.
+    #[borsh(skip)]
+    over_limit: BTreeSet<Owner>,
+    /// The sessions that may have a backlog, or a fence that is in no batch.
     #[borsh(skip)]
     queued: BTreeSet<SessionId>,
     /// Moves the first pick of a batch from session to session.
@@ -122,21 +165,35 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    /// Until a jump has left some in doubt, this is what release 0.1 stores.
+    /// With no name, and until a jump has left some in doubt, this is what release 0.1 stores.
     pub fn encoded(&self) -> Vec<u8> {
-        let doubted = (self.doubted > Epoch(0)).then(|| encode(&self.doubted));
-        [encode(self), doubted.unwrap_or_default()].concat()
+        let marks: Vec<_> =
+            self.table.values().filter_map(|it| it.name.as_ref()?.saved()).collect();
+        let has_names = self.unsearched != Unsearched::Nothing || self.named().next().is_some();
+        let names = has_names.then(|| encode(&(self.unsearched, &self.over_limit, marks)));
+        let doubted = (has_names || self.doubted > Epoch(0)).then(|| encode(&self.doubted));
+        [encode(self), doubted.unwrap_or_default(), names.unwrap_or_default()].concat()
     }
 
     pub fn decode(mut bytes: &[u8]) -> Option<Sessions> {
         let sessions = Sessions::deserialize(&mut bytes).ok()?;
-        let doubted = if bytes.is_empty() { Epoch(0) } else { borsh::from_slice(bytes).ok()? };
-        Some(Sessions { doubted, ..sessions })
+        let doubted =
+            if bytes.is_empty() { Epoch(0) } else { Epoch::deserialize(&mut bytes).ok()? };
+        let (unsearched, over_limit, marks): (_, _, Vec<Mark>) =
+            if bytes.is_empty() { Default::default() } else { borsh::from_slice(bytes).ok()? };
+        let mut sessions = Sessions { doubted, unsearched, over_limit, ..sessions };
+        sessions.restore_names(marks);
+        Some(sessions)
     }
 
-    /// Forgets the sessions that may have runs in what was jumped over, up to `end`: these, or else
-    /// all. None of them is taken for new afterwards, since the horizon passes them.
+    /// Forgets the sessions that may be in what was jumped over, up to `end`: these, or else
+    /// all. None of them is taken for new afterwards, since the horizon passes them, and a name is
+    /// searched for.
     pub fn doubt(&mut self, end: Epoch, only: Option<BTreeSet<SessionId>>) {
+        if only.as_ref().is_none_or(|only| only.iter().any(SessionId::is_named)) {
+            self.unsearched = Unsearched::Everything;
+            self.over_limit.retain(|_| only.is_some());
+        }
         if only.as_ref().is_none_or(|only| !only.is_empty()) {
             self.table.retain(|id, _| only.as_ref().is_some_and(|only| !only.contains(id)));
             self.queued.retain(|id| self.table.contains_key(id));
@@ -144,22 +201,22 @@ impl Sessions {
         }
     }
 
-    /// Whether only the history can say where this session stands, or give its receipts from
-    /// `confirmed` on.
+    /// Whether only the history can say where this session without a name stands, or give its
+    /// receipts from `confirmed` on.
     pub fn needs_history(&self, id: SessionId, confirmed: u64) -> bool {
-        id.epoch() < self.doubted && self.table.get(&id).is_none_or(|it| confirmed < it.kept_from())
+        !id.is_named()
+            && id.epoch() < self.doubted
+            && self.table.get(&id).is_none_or(|it| confirmed < it.kept_from())
     }
 
     /// Takes in a session's last `receipts`, which are none only if it has never committed.
     fn restore(&mut self, id: SessionId, receipts: &VecDeque<Receipt>, unfinished: Epoch) {
-        while !self.remembers(&id) && self.table.len() >= MAX_SESSIONS && self.forget_one() {}
+        if !self.remembers(&id) {
+            self.make_room(false);
+        }
         let committed = receipts.back().map_or(0, |last| last.run.end());
         let session = self.table.entry(id).or_insert_with(|| Session::at(committed, unfinished));
-        for receipt in receipts.iter().rev() {
-            if receipt.run.end() == session.kept_from() && session.receipts.len() < MAX_RECEIPTS {
-                session.receipts.push_front(receipt.clone());
-            }
-        }
+        session.extend_receipts(receipts);
     }
 
     /// Makes a decoded checkpoint ready for use.
@@ -188,11 +245,15 @@ impl Sessions {
         unfinished: Epoch,
     ) -> Option<Reply> {
         let Caller { session: id, client, confirmed } = caller;
+        // Whoever sent it hears why when it next asks.
+        if id.is_named() && !self.is_holder(id, client) {
+            return None;
+        }
         if !self.table.contains_key(&id) {
             if self.may_be_forgotten(id, confirmed, unfinished) {
                 return Some(Reply::Expired(id));
             }
-            if self.table.len() >= MAX_SESSIONS && !self.forget_one() {
+            if !self.make_room(false) {
                 return Some(Reply::Busy { session: id, next: 0 });
             }
         }
@@ -232,12 +293,12 @@ impl Sessions {
     }
 
     pub fn load(&self, quota: Quota) -> Load {
-        let sessions = self.queued.iter().filter_map(|id| self.table.get(id));
-        let (count, bytes) = sessions.filter(|it| it.can_batch()).fold((0, 0), |sum, it| {
+        let sessions = || self.queued.iter().filter_map(|id| self.table.get(id));
+        let (count, bytes) = sessions().filter(|it| it.can_batch()).fold((0, 0), |sum, it| {
             (sum.0 + it.backlog.count(), sum.1 + it.backlog.payload_bytes())
         });
         match count {
-            0 => Load::None,
+            0 if !sessions().any(Session::owes_fence) => Load::None,
             _ if count >= quota.transactions.into() || bytes >= quota.bytes.into() => Load::Full,
             _ => Load::Partial,
         }
@@ -247,12 +308,14 @@ impl Sessions {
     ///
     /// No session is in a batch for an `epoch` before the one that its id names. So one that names a
     /// checkpoint's epoch, or a later one, has nothing behind that checkpoint.
-    pub fn take(&mut self, quota: Quota, epoch: Epoch) -> (Vec<Run>, Vec<Packed>) {
+    pub fn take(&mut self, quota: Quota, epoch: Epoch) -> (Ids, Vec<Packed>) {
         let opened = self.queued.iter().filter(|id| id.epoch() <= epoch);
-        let ready = opened.filter(|id| self.table.get(id).is_some_and(Session::can_batch));
+        let ready = opened.filter(|id| self.table.get(id).is_some_and(Session::is_ready));
         let mut takers: Vec<_> = ready.map(|id| (*id, Vec::new())).collect();
         self.turn = (self.turn + 1).checked_rem(takers.len()).unwrap_or(0);
         takers.rotate_left(self.turn);
+        let mut marks = 0..MAX_MARKS;
+        takers.retain(|(id, _)| !id.is_named() || marks.next().is_some());
         let mut room = quota;
         let mut hungry: Vec<_> = takers.iter_mut().collect();
         while !hungry.is_empty() {
@@ -267,19 +330,31 @@ impl Sessions {
                 used.transactions > 0 && session.backlog.count() > 0
             });
         }
-        let (mut runs, mut all) = (Vec::new(), Vec::new());
-        for (id, pieces) in takers.into_iter().filter(|(_, pieces)| !pieces.is_empty()) {
-            let first = self.table.get(&id).map_or(0, |session| session.batched);
-            let run = Run { session: id, first, count: pieces.iter().map(Packed::count).sum() };
-            self.note_batched(&run);
-            runs.push(run);
+        let (mut ids, mut all) = (Ids::default(), Vec::new());
+        for (id, pieces) in takers {
+            let Some(session) = self.table.get_mut(&id) else { continue };
+            ids.marks.extend(session.name.as_mut().and_then(|name| name.propose(&pieces)));
+            let count = pieces.iter().map(Packed::count).sum();
+            ids.runs.extend((count > 0).then_some(Run {
+                session: id,
+                first: session.batched,
+                count,
+            }));
             all.extend(pieces);
         }
-        self.queued.retain(|id| self.table.get(id).is_some_and(|it| it.backlog.count() > 0));
-        (runs, all)
+        self.note_batched(&ids);
+        let has_more = |it: &Session| it.backlog.count() > 0 || it.owes_fence();
+        self.queued.retain(|id| self.table.get(id).is_some_and(has_more));
+        (ids, all)
     }
 
-    pub fn note_batched(&mut self, run: &Run) {
+    /// Takes note of a batch that is in flight.
+    pub fn note_batched(&mut self, ids: &Ids) {
+        ids.runs.iter().for_each(|run| self.note_run(run));
+        ids.marks.iter().for_each(|mark| self.note_proposed(*mark));
+    }
+
+    fn note_run(&mut self, run: &Run) {
         let session =
             self.table.entry(run.session).or_insert_with(|| Session::at(run.first, Epoch(0)));
         session.batched = run.end();
@@ -298,7 +373,7 @@ impl Sessions {
         session.receipts.push_back(receipt);
         session.drop_backlog_if_abandoned();
         let client = session.client;
-        while self.table.len() > MAX_SESSIONS && self.forget_one() {}
+        while self.count(false) > MAX_SESSIONS && self.forget_one(false) {}
         client
     }
 
@@ -317,6 +392,7 @@ impl Sessions {
                 self.queued.insert(run.session);
             }
         }
+        batch.marks().iter().for_each(|mark| self.note_dropped(mark.session));
         requeued
     }
 
@@ -337,22 +413,43 @@ impl Sessions {
         confirmed > 0 || !(self.horizon..=latest).contains(&id.epoch())
     }
 
-    /// Forgets a session with nothing under way: of the key that has the most, so that one client
-    /// cannot push out another's, the one that committed longest ago.
-    fn forget_one(&mut self) -> bool {
+    /// How many sessions there are with a name, or without.
+    fn count(&self, named: bool) -> usize {
+        let names = self.named().count();
+        if named { names } else { self.table.len() - names }
+    }
+
+    /// Says whether there is room for one more session of the kind.
+    fn make_room(&mut self, named: bool) -> bool {
+        self.count(named) < MAX_SESSIONS || self.forget_one(named)
+    }
+
+    /// Forgets a session of the kind that has nothing under way. It is of the key that has the most, so
+    /// that one client cannot push out another's, and of those without a link it committed longest ago.
+    fn forget_one(&mut self, named: bool) -> bool {
+        let kind = || self.table.iter().filter(|(id, _)| id.is_named() == named);
+        let owner = |it: &Session| (it.key.filter(|_| !named), it.name.as_ref().map(Name::owner));
         let mut counts = BTreeMap::<_, usize>::new();
-        self.table.values().for_each(|session| *counts.entry(session.key).or_default() += 1);
-        let idle = self.table.iter().filter(|(_, session)| session.is_at_rest());
-        let Some((&id, _)) = idle.min_by_key(|(_, it)| (Reverse(counts[&it.key]), it.last_commit))
-        else {
-            return false;
-        };
-        self.queued.remove(&id);
-        // One that never committed may be taken for new. So the horizon never passes the ledger, where
-        // it would hold new sessions back.
-        if self.table.remove(&id).is_some_and(|session| session.committed > 0) {
+        kind().for_each(|(_, session)| *counts.entry(owner(session)).or_default() += 1);
+        let rank =
+            |it: &Session| (Reverse(counts[&owner(it)]), it.client.is_some(), it.last_commit);
+        // A name cannot be had back, so none goes while a key that has more is merely busy.
+        let most = counts.values().copied().max().filter(|_| named);
+        let idle = kind().filter(|(_, it)| it.is_at_rest() && Some(counts[&owner(it)]) >= most);
+        let Some((&id, session)) = idle.min_by_key(|(_, it)| rank(it)) else { return false };
+        if let Some(name) = &session.name {
+            self.over_limit.extend((self.unsearched != Unsearched::Nothing).then(|| name.owner()));
+        } else if session.committed > 0 {
+            // One that never committed may be taken for new. So the horizon never passes the ledger,
+            // where it would hold new sessions back.
             self.horizon = self.horizon.max(id.epoch().next());
         }
+        self.remove(id);
         true
+    }
+
+    fn remove(&mut self, id: SessionId) {
+        self.queued.remove(&id);
+        self.table.remove(&id);
     }
 }

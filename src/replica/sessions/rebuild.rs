@@ -10,7 +10,7 @@ use super::{Caller, MAX_RECEIPTS, MAX_SESSIONS, Sessions};
 use crate::replica::history::{layouts, receipts};
 use crate::replica::walk::{Surroundings, Walk};
 use crate::types::wire::{Answer, Envelope, Message, Receipt, Reply};
-use crate::types::{Peer, PlayerId, Point, SessionId, Time};
+use crate::types::{Batch, Committee, Layout, Peer, PlayerId, Point, SessionId, Time};
 
 /// What the ledger holds of each session, from where the walk has reached to the tip.
 struct Search {
@@ -113,23 +113,15 @@ impl Rebuild {
             found: BTreeMap::new(),
             is_full: false,
         });
-        let mut top = search.walk.reached().epoch;
-        while let Some((block, batches)) = search.walk.poll(around.committees) {
-            let committee = &around.committees[block.configuration as usize];
-            let Some(slot) = committee.slot(player) else { continue };
-            let epochs = layouts(committee, block.start.length, &block.filled).zip(&block.filled);
-            let own = epochs.filter(|(_, filled)| !filled.digests[slot].is_empty()).zip(&batches);
-            // A block may reach above the one after it, since sources cut theirs differently.
-            let own = own.filter(|((layout, _), _)| layout.epoch < top);
-            let all = own.flat_map(|((layout, _), it)| receipts(Arc::new(layout), slot, it.runs()));
-            for receipt in all.collect::<Vec<_>>().into_iter().rev() {
+        for (layout, slot, batch) in own_batches(&mut search.walk, around.committees, player) {
+            let all: Vec<_> = receipts(layout, slot, batch.runs()).collect();
+            for receipt in all.into_iter().rev() {
                 if let Some(found) = search.receipts_of(receipt.run.session)
                     && found.len() < MAX_RECEIPTS
                 {
                     found.push_front(receipt);
                 }
             }
-            top = block.start.next;
         }
         let mut messages = Vec::from_iter(search.walk.advance(around, 0));
         self.waiting.retain(|_, caller| {
@@ -140,4 +132,26 @@ impl Rebuild {
         self.search.take_if(|_| self.waiting.is_empty());
         messages
     }
+}
+
+/// The player's batches that `walk` has reached since the last call, the newest first, each with its
+/// epoch's layout and its slot.
+pub(super) fn own_batches(
+    walk: &mut Walk,
+    committees: &[Committee],
+    player: PlayerId,
+) -> Vec<(Arc<Layout>, usize, Batch)> {
+    let (mut top, mut all) = (walk.reached().epoch, Vec::new());
+    while let Some((block, batches)) = walk.poll(committees) {
+        let committee = &committees[block.configuration as usize];
+        let Some(slot) = committee.slot(player) else { continue };
+        let epochs = layouts(committee, block.start.length, &block.filled).zip(&block.filled);
+        let own = epochs.filter(|(_, filled)| !filled.digests[slot].is_empty()).zip(batches);
+        // A block may reach above the one after it, since sources cut theirs differently.
+        let own = own.filter(|((layout, _), _)| layout.epoch < top);
+        let own: Vec<_> = own.map(|((layout, _), batch)| (Arc::new(layout), slot, batch)).collect();
+        all.extend(own.into_iter().rev());
+        top = block.start.next;
+    }
+    all
 }

@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
 use super::*;
-use crate::types::{Layout, LinkKey, MAX_TRANSACTION_BYTES, Position, encode};
+use crate::types::wire::{Claim, Hold, Message};
+use crate::types::{Layout, LinkKey, MAX_TRANSACTION_BYTES, NameHash, Position, encode};
 
 const CLIENT: Peer = Peer::Client { key: LinkKey([1; 32]), connection: 1 };
 const NOW: Epoch = Epoch(0);
@@ -35,8 +36,8 @@ fn append_largest(sessions: &mut Sessions, id: SessionId, number: u64) -> Option
 }
 
 fn propose(sessions: &mut Sessions, quota: Quota) -> Batch {
-    let (runs, pieces) = sessions.take(quota, Epoch(u64::MAX));
-    Batch::build(runs, Vec::new(), &pieces)
+    let (ids, pieces) = sessions.take(quota, Epoch(u64::MAX));
+    Batch::new(ids, Vec::new(), &pieces)
 }
 
 fn commit(sessions: &mut Sessions, batch: &Batch) {
@@ -98,7 +99,7 @@ fn a_forgotten_session_is_told_so_and_a_new_one_still_opens() {
 
 #[test]
 fn a_session_from_the_future_is_refused() {
-    let id = SessionId { opened: Epoch(u64::MAX), random: 1 };
+    let id = SessionId { opened: Epoch(u64::MAX >> 1), random: 1 };
     assert_eq!(append(&mut Sessions::default(), id, 0..1), Some(Reply::Expired(id)));
 }
 
@@ -166,4 +167,101 @@ fn a_horizon_that_the_first_release_took_from_a_bound_id_shuts_nobody_out() {
     let forgotten = SessionId::bound(Epoch(7), &LinkKey([1; 32]), 1);
     let sessions = Sessions { horizon: forgotten.opened.next(), ..Sessions::default() };
     assert_eq!(sessions.reopened().opening_epoch(NOW), Epoch(8));
+}
+
+fn request(number: usize, create: bool) -> NameRequest {
+    NameRequest::Claim(Claim { name: NameHash::of(&number.to_string()), create })
+}
+
+/// The reply to a claim of the name `number` from a new link of the key `key`, once its fence is committed.
+fn claim(sessions: &mut Sessions, key: u8, number: usize, create: bool) -> Reply {
+    let client = Peer::Client { key: LinkKey([key; 32]), connection: 1 };
+    let mut replies = sessions.answer(client, request(number, create), NOW);
+    for mark in propose(sessions, Quota::MAX).marks() {
+        replies.extend(sessions.note_marked(*mark, Epoch(number as u64)));
+    }
+    sessions.note_gone(client);
+    let Some(Message::Reply(reply)) = replies.pop().map(|it| it.message) else { panic!() };
+    reply
+}
+
+#[test]
+fn only_newer_names_of_the_key_with_the_most_push_a_name_out_even_after_a_restart() {
+    let is_known = |sessions: &mut Sessions, key, number| {
+        matches!(claim(sessions, key, number, false), Reply::Granted(_))
+    };
+    let mut sessions = Sessions::default();
+    claim(&mut sessions, 1, 0, true);
+    for number in 1..MAX_SESSIONS {
+        claim(&mut sessions, 2, number, true);
+    }
+    for random in 0..=MAX_SESSIONS as u64 {
+        assert_eq!(append(&mut sessions, id(random), 0..0), None);
+    }
+    let mut sessions = Sessions::decode(&sessions.encoded()).unwrap().reopened();
+    claim(&mut sessions, 2, MAX_SESSIONS, true);
+    assert_eq!(claim(&mut sessions, 2, 1, false), Reply::UnknownName);
+    assert!(is_known(&mut sessions, 1, 0) && is_known(&mut sessions, 2, 2));
+    assert_eq!(sessions.count(true), MAX_SESSIONS);
+}
+
+#[test]
+fn names_take_turns_when_more_are_ready_than_a_batch_has_marks() {
+    let mut sessions = Sessions::default();
+    for number in 0..=MAX_MARKS {
+        assert!(sessions.answer(CLIENT, request(number, true), NOW).is_empty());
+    }
+    let marks = [(); 3].map(|()| propose(&mut sessions, Quota::MAX).marks().len());
+    assert_eq!(marks, [MAX_MARKS, 1, 0]);
+}
+
+#[test]
+fn a_burst_of_claims_pushes_out_no_name_of_another_key() {
+    let mut sessions = Sessions::default();
+    claim(&mut sessions, 1, 0, true);
+    let flood = Peer::Client { key: LinkKey([2; 32]), connection: 1 };
+    (1..=MAX_SESSIONS).for_each(|it| drop(sessions.answer(flood, request(it, true), NOW)));
+    assert!(sessions.answer(CLIENT, request(0, false), NOW).is_empty());
+}
+
+#[test]
+fn a_search_keeps_the_names_of_the_key_with_the_fewest_and_takes_no_earlier_mark_for_the_last() {
+    let mark = |key: u8, number: usize| {
+        let key = LinkKey([key; 32]);
+        let id = NameHash::of(&number.to_string()).session(&key, NOW);
+        Mark { holder: 1, ..Mark::first(id, &key) }
+    };
+    let mut sessions = Sessions::default();
+    sessions.doubt(Epoch(9_000), None);
+    (1..=MAX_SESSIONS).rev().for_each(|it| sessions.recall_mark(mark(2, it), Epoch(9 + it as u64)));
+    sessions.recall_mark(mark(1, 0), Epoch(5));
+    let mut sessions = Sessions::decode(&sessions.encoded()).unwrap().reopened();
+    sessions.remove(mark(2, 2).session);
+    sessions.recall_mark(mark(2, 1), Epoch(4));
+    assert!(sessions.remembers(&mark(1, 0).session) && !sessions.remembers(&mark(2, 1).session));
+}
+
+#[test]
+fn a_holder_waits_while_its_fence_is_committed_again() {
+    let mut sessions = Sessions::default();
+    drop(sessions.answer(CLIENT, request(0, true), NOW));
+    let fence = propose(&mut sessions, Quota::MAX);
+    let mut restarted = Sessions::default();
+    restarted.note_batched(fence.ids());
+    let (session, name) = (fence.marks()[0].session, NameHash::of("0"));
+    let hold = Hold { session, name, holder: 1, confirmed: 0 };
+    assert_eq!(restarted.hold(CLIENT, hold, NOW), []);
+    restarted.note_marked(fence.marks()[0], NOW);
+    assert_eq!(restarted.hold(CLIENT, hold, NOW), [Reply::Expect { session, next: 0 }]);
+}
+
+#[test]
+fn the_search_begins_again_when_a_name_goes_that_was_never_committed() {
+    let mut sessions =
+        Sessions { unsearched: Unsearched::Below(Default::default()), ..Sessions::default() };
+    drop(sessions.answer(CLIENT, request(0, true), NOW));
+    let fence = propose(&mut sessions, Quota::MAX);
+    assert_eq!(Sessions::decode(&sessions.encoded()).unwrap().unsearched, Unsearched::Everything);
+    sessions.requeue(&fence);
+    assert_eq!((sessions.unsearched, sessions.count(true)), (Unsearched::Everything, 0));
 }

@@ -8,7 +8,7 @@ use crate::auditor::Auditor;
 use crate::replica::{Counters, Departure, Replica};
 use crate::storage::{self, Storage};
 use crate::types::store::{Request, Response};
-use crate::types::wire::Request::{Append, Fresh, Open, Resume};
+use crate::types::wire::Request::{Append, Claim, Fresh, Hold, Open, Resume};
 use crate::types::wire::{Message, Overview};
 use crate::types::{Committee, Event, Halt, Level, LinkKey, Network, Node, Peer, Time};
 
@@ -191,6 +191,8 @@ fn oversteps(event: &Event, authorities: &BTreeSet<LinkKey>) -> bool {
     authorities.contains(key)
         && matches!(
             Message::decode(bytes.clone()),
-            Ok(Message::Request(Open { .. } | Append { .. } | Resume { .. } | Fresh(_)))
+            Ok(Message::Request(
+                Open { .. } | Append { .. } | Resume { .. } | Fresh(_) | Claim(_) | Hold(_)
+            ))
         )
 }

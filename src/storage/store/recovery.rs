@@ -49,15 +49,15 @@ pub fn recover(
     let mut active = ActiveSegment::new(prologue.ledger, end);
     let mut recovered = Recovered { checkpoint: prologue.checkpoint, ..Recovered::default() };
 
-    let (file, mut runs) = (segment::name(last), BTreeMap::new());
+    let (file, mut unclaimed) = (segment::name(last), BTreeMap::new());
     let length = files.length(&file)?;
     while let Some(record) = active.replay(files, length, saved.and(Some(watermark)))? {
         match record {
-            Replayed::Body(at, batch) => drop(runs.insert(at, batch.runs().to_vec())),
+            Replayed::Body(at, batch) => drop(unclaimed.insert(at, batch.ids().clone())),
             Replayed::Block(_, stored) => {
-                let ids = stored.bodies.iter().map(|at| match runs.remove(at) {
-                    Some(runs) => Ok(runs),
-                    None => batch_at(files, *at).map(|(_, batch)| batch.runs().to_vec()),
+                let ids = stored.bodies.iter().map(|at| match unclaimed.remove(at) {
+                    Some(ids) => Ok(ids),
+                    None => batch_at(files, *at).map(|(_, batch)| batch.ids().clone()),
                 });
                 recovered.replay.push((stored.block, ids.collect::<Result<_, _>>()?));
             }

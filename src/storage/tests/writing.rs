@@ -18,13 +18,13 @@ fn a_restart_finds_the_checkpoint_the_later_blocks_and_the_pending_bodies() {
     assert_eq!((recovered.tip, &recovered.checkpoint), (Some(sample.tip), &Some(vec![3])));
     assert!(recovered.configurations.iter().eq(sample.configurations()));
     assert_eq!(pending(&recovered), ["pending"]);
-    let runs = |block: &Block| -> Vec<_> {
+    let ids = |block: &Block| -> Vec<_> {
         block
             .bodies()
-            .map(|(epoch, _, it)| sample.bodies[&(epoch, it.body)].runs().to_vec())
+            .map(|(epoch, _, it)| sample.bodies[&(epoch, it.body)].ids().clone())
             .collect()
     };
-    let due = sample.blocks[3..].iter().map(|block| (block.clone(), runs(block)));
+    let due = sample.blocks[3..].iter().map(|block| (block.clone(), ids(block)));
     assert_eq!(recovered.replay, due.collect::<Vec<_>>());
 }
 

@@ -12,6 +12,7 @@ use crate::types::chain::Tip;
 use crate::types::configuration::Standing;
 use crate::types::ids::{Epoch, Nonce, PlayerId, SessionId};
 use crate::types::layout::Layout;
+use crate::types::mark::{Mark, NameHash};
 use crate::types::order::Order;
 use crate::types::signed::Signed;
 
@@ -50,6 +51,35 @@ pub enum Request {
     Order(Box<Signed<Order>>),
     /// Gets `Testimony`, from a node that knows level 2.
     Recovery(RecoveryStep),
+    /// From level 2. Gets `Granted` once its fence is committed, or `UnknownName`. It may be repeated.
+    Claim(Claim),
+    /// A named session's `Resume`. It gets `Fenced` if the name has been claimed again.
+    Hold(Hold),
+}
+
+/// Makes the client the only holder of a named session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Claim {
+    pub name: NameHash,
+    /// Whether to make the name if it is unknown.
+    pub create: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Hold {
+    pub session: SessionId,
+    /// Shows, with the link's key, that the session is this client's.
+    pub name: NameHash,
+    pub holder: u32,
+    pub confirmed: u64,
+}
+
+/// Where a named session stands after a fence.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Grant {
+    pub mark: Mark,
+    /// The last ones, in order, which no earlier holder has confirmed.
+    pub receipts: Vec<Receipt>,
 }
 
 /// Where a run of transactions was committed.
@@ -96,6 +126,10 @@ pub enum Reply {
         reason: String,
     },
     Testimony(Box<Testimony>),
+    Granted(Box<Grant>),
+    UnknownName,
+    /// Another link has claimed the name that this one holds or has claimed.
+    Fenced,
 }
 
 /// One replica's or auditor's unsigned view of the ledger.

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::marks::Marks;
 use super::rules::{CheckResult, Rule};
+use crate::client::appender::Resumption;
 use crate::types::{
     Batch, BatchDigest, Block, Committee, Epoch, Hash, Layout, NewConfiguration, PlayerId,
     Position, Tip,
@@ -30,6 +32,7 @@ pub struct History {
     entries: Vec<Entry>,
     /// The number that each session of a correct player must go on with.
     sessions: BTreeMap<(PlayerId, u64), u64>,
+    marks: Marks,
     /// Closings whose base only the statuses' votes supported.
     pub closed_by_votes: u64,
     /// Closings at a certificate past the configuration's own base.
@@ -47,6 +50,7 @@ impl History {
             bodies: BTreeMap::new(),
             entries: Vec::new(),
             sessions: BTreeMap::new(),
+            marks: Marks::default(),
             closed_by_votes: 0,
             closed_by_certificate: 0,
             decided_late: 0,
@@ -87,6 +91,21 @@ impl History {
         Rule::TrueReceipts.demands(found == Some(&entry), || {
             format!("{entry:?} was acknowledged at {position:?}, which holds {found:?}")
         })
+    }
+
+    /// A correct player granted a claim of its client.
+    pub fn resumed(&self, player: PlayerId, resumption: &Resumption) -> CheckResult {
+        self.marks.granted(player, resumption.mark)?;
+        for commit in &resumption.missed {
+            for number in commit.numbers.clone() {
+                let position = commit.position(number);
+                let found = position.and_then(|position| self.entries.get(position.0 as usize));
+                let (epoch, session) = (commit.epoch(), resumption.mark.session.random);
+                let checksum = found.map_or(0, |entry| entry.checksum);
+                self.acknowledged(position, Entry { epoch, player, session, number, checksum })?;
+            }
+        }
+        Ok(())
     }
 
     /// Takes note of a successor that the master has signed, and returns it if it is new.
@@ -174,6 +193,9 @@ impl History {
             Rule::ValidBlocks.demands(digest == Some(&batch.digest()) && fair, || {
                 format!("epoch {epoch} lacks a stored batch of p{player} within its quota")
             })?;
+            if self.correct.contains(&player) {
+                self.marks.commit(player, batch)?;
+            }
             batches.push(entries_of(batch, epoch, player));
         }
         for (slot, index) in Layout::new(committee, epoch, self.tip().length, digests).order() {

@@ -1,13 +1,14 @@
 //! The judge of a run. It stands outside the nodes, and knows only what they store, send and
 //! acknowledge.
 //!
-//! Read `rules` first. `history` checks the ledger, `signed` each correct player's signatures, `blame`
+//! Read `rules` first. `history` checks the ledger, `marks` its named sessions, `signed` each correct player's signatures, `blame`
 //! the master's decisions, `pauses` how long the ledger stands still, and `durability`
 //! that syncs come before sends.
 
 mod blame;
 pub mod durability;
 mod history;
+mod marks;
 mod pauses;
 mod rules;
 mod signed;

@@ -14,6 +14,8 @@ pub enum Rule {
     ValidBlocks,
     /// A correct player's transactions are committed once each, in their session's order.
     ExactlyOnce,
+    /// A resumed session is told the count and digest at its fence, and no earlier holder adds to it.
+    FinalCount,
     /// An acknowledged transaction is at the position that its client was told.
     TrueReceipts,
     /// A correct player never signs against what it has signed, even across restarts.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::*;
 use crate::lab::fixture;
 use crate::types::{
-    Batch, Block, Cause, Change, Committee, Configuration, Epoch, Position, SignedConfiguration,
-    Step, Tip,
+    Batch, Block, Cause, Change, Committee, Configuration, Epoch, Ids, Mark, Position,
+    SignedConfiguration, Step, Tip,
 };
 
 const P0: PlayerId = PlayerId(0);
@@ -183,4 +183,17 @@ fn a_long_pause_for_a_crash_and_a_steady_hold_up_are_noticed() {
         (pauses_of(2_200, laggard), pauses_of(3_000, laggard)),
         (Ok(()), Err(Rule::SmallHoldUp))
     );
+}
+
+#[test]
+fn a_mark_must_follow_from_the_last_and_a_grant_must_be_of_a_committed_fence() {
+    let (mut marks, fence) = (marks::Marks::default(), fixture::marked_batch(1, 0));
+    let mark = fence.marks()[0];
+    assert_eq!(broken(marks.granted(P0, mark)), Rule::FinalCount);
+    marks.commit(P0, &fence).unwrap();
+    marks.granted(P0, mark).unwrap();
+    assert_eq!(broken(marks.granted(P0, Mark { count: 1, ..mark })), Rule::FinalCount);
+    assert_eq!(broken(marks.commit(P0, &fence)), Rule::FinalCount);
+    let miscounted = Ids { runs: vec![], marks: vec![Mark { holder: 2, count: 1, ..mark }] };
+    assert_eq!(broken(marks.commit(P0, &Batch::new(miscounted, vec![], &[]))), Rule::FinalCount);
 }

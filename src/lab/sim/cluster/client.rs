@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::client::appender::Appender;
+use crate::client::appender::{Appender, Resumption};
 use crate::lab::sim::checker::Entry;
 use crate::lab::sim::setup::client_key;
-use crate::types::{Event, Network, Node, Packed, Peer, PlayerId, Position, Time};
+use crate::types::wire::Claim;
+use crate::types::{Event, NameHash, Network, Node, Packed, Peer, PlayerId, Position, Time};
 
 /// An acknowledgement that the checker has yet to see.
 pub struct Receipt {
@@ -33,12 +34,41 @@ pub struct Client {
     waiting: VecDeque<(Time, u32)>,
     pub saturation: Saturation,
     pub receipts: Vec<Receipt>,
+    /// How long a named session is to become, until its claim is granted.
+    lines: Option<u64>,
+    /// A grant that the checker has yet to see.
+    pub resumption: Option<Resumption>,
 }
 
 impl Client {
+    pub const NAME: &str = "payments";
+    const LINE_BYTES: usize = 16;
+
     pub fn new(player: PlayerId, replica: Peer, session: u64) -> Client {
+        let appender = Appender::new(replica, client_key(player).public().link, session);
+        Client::with(appender, player, session)
+    }
+
+    /// Brings the named session up to so many `lines`. They bear the number of this `run`, so a line
+    /// that an earlier run commits after the fence shows in this one's receipts.
+    pub fn named(player: PlayerId, replica: Peer, run: u64, lines: u64, create: bool) -> Client {
+        let appender = Appender::named(replica, Claim { name: NameHash::of(Client::NAME), create });
+        Client { lines: Some(lines), ..Client::with(appender, player, run) }
+    }
+
+    pub fn player(&self) -> PlayerId {
+        self.player
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.lines.is_none() && self.waiting.is_empty()
+    }
+
+    fn with(appender: Appender, player: PlayerId, session: u64) -> Client {
         Client {
-            appender: Appender::new(replica, client_key(player).public().link, session),
+            appender,
+            lines: None,
+            resumption: None,
             player,
             session,
             submitted: 0,
@@ -73,6 +103,12 @@ impl Client {
 impl Node for Client {
     fn handle_event(&mut self, now: Time, event: Event, network: &mut dyn Network) {
         self.appender.handle_event(now, event, network);
+        if let Some(resumption) = self.appender.take_resumption() {
+            self.submitted = resumption.mark.count;
+            let left = self.lines.take().unwrap_or(0).saturating_sub(self.submitted);
+            self.submit(now, left as usize, Client::LINE_BYTES);
+            self.resumption = Some(resumption);
+        }
         while let Some(commit) = self.appender.poll_commit() {
             for number in commit.numbers.clone() {
                 let (since, checksum) = self.waiting.pop_front().unwrap_or_default();

@@ -140,7 +140,11 @@ impl Cluster {
         };
         let plan = match inquest.plan() {
             Ok(plan) => Some(plan).filter(|plan| self.loses_nothing(recovery, plan, &testimonies)),
-            Err(Obstacle::Needless(_)) => return Ok(false),
+            // An ordinary closing may yet seat a player whose new disk it does not list.
+            Err(Obstacle::Needless(_)) => {
+                self.tell_all(|_| RecoveryStep::Inquire)?;
+                return Ok(recovery.disaster.lost.iter().any(|host| self.awaits_listing(*host)));
+            }
             Err(Obstacle::Waiting(_)) => None,
             Err(Obstacle::Refused(_)) => {
                 recovery.disaster.trusted = 1;
@@ -161,6 +165,14 @@ impl Cluster {
             false => RecoveryStep::Inquire,
         })?;
         Ok(true)
+    }
+
+    fn awaits_listing(&self, host: Host) -> bool {
+        let correct = self.hosts.player_on(host).filter(|id| self.setup.is_correct(*id));
+        let listed = correct.and_then(|id| self.checker.history.newest().player(id));
+        listed.is_some_and(|it| {
+            !it.standing.is_gone() && Some(it.incarnation) != self.hosts.incarnation(host)
+        })
     }
 
     fn take_testimonies(&mut self) -> BTreeMap<String, Testimony> {

@@ -19,7 +19,7 @@ use crate::lab::sim::world::{Host, HostKey, World};
 use crate::replica::{Identity, Replica};
 use crate::storage::{DiskIdentity, Store};
 use crate::types::store::Recovered;
-use crate::types::{AuditorId, Committee, Incarnation, PlayerId, SecretKey};
+use crate::types::{AuditorId, Committee, Incarnation, Peer, PlayerId, SecretKey};
 
 pub const CLIENT_DELAY: Duration = Duration::from_micros(50);
 
@@ -49,13 +49,15 @@ pub struct Hosts {
     records: Vec<HostRecord>,
     /// The host of each replica's present client.
     clients: BTreeMap<Host, Host>,
+    /// The hosts of the runs of each replica's named session, oldest first.
+    runs: BTreeMap<Host, Vec<Host>>,
     genesis: Committee,
     rng: Rng,
 }
 
 impl Hosts {
     pub fn new(genesis: Committee, rng: Rng) -> Hosts {
-        Hosts { records: Vec::new(), clients: BTreeMap::new(), genesis, rng }
+        Hosts { records: Vec::new(), clients: BTreeMap::new(), runs: BTreeMap::new(), genesis, rng }
     }
 
     /// Adds, connects and starts every node and the authority. Returns the authority's host.
@@ -159,14 +161,49 @@ impl Hosts {
         if let Some(host) = self.client_of(replica).filter(|host| world.node(*host).is_some()) {
             return host;
         }
+        let host = self.add_client(world, replica, "client", Client::new);
+        self.clients.insert(replica, host);
+        host
+    }
+
+    pub fn start_run(
+        &mut self,
+        world: &mut World<Process>,
+        replica: Host,
+        lines: u64,
+        create: bool,
+    ) -> Host {
+        let name = format!("run{}", self.runs_of(replica).len());
+        let client = |player, peer, run| Client::named(player, peer, run, lines, create);
+        let host = self.add_client(world, replica, &name, client);
+        self.runs.entry(replica).or_default().push(host);
+        host
+    }
+
+    fn add_client(
+        &mut self,
+        world: &mut World<Process>,
+        replica: Host,
+        name: &str,
+        client: impl FnOnce(PlayerId, Peer, u64) -> Client,
+    ) -> Host {
         let player = self.player_on(replica).expect("only replicas have clients");
         let key = HostKey::Client(setup::client_key(player).clone());
-        let host = self.add(world, format!("{}.client", self.name(replica)), key, HostKind::Client);
-        self.clients.insert(replica, host);
+        let host = self.add(world, format!("{}.{name}", self.name(replica)), key, HostKind::Client);
         world.connect(host, replica, CLIENT_DELAY);
-        let client = Client::new(player, world.peer(replica), host as u64);
+        let client = client(player, world.peer(replica), host as u64);
         world.start(host, Process::Client(Box::new(client)));
         host
+    }
+
+    pub fn runs_of(&self, replica: Host) -> &[Host] {
+        self.runs.get(&replica).map_or(&[], Vec::as_slice)
+    }
+
+    /// The replica of a run, or of a present client.
+    pub fn replica_of(&self, client: Host) -> Option<Host> {
+        self.all()
+            .find(|it| self.client_of(*it) == Some(client) || self.runs_of(*it).contains(&client))
     }
 
     pub fn client_of(&self, replica: Host) -> Option<Host> {

@@ -4,6 +4,7 @@
 //! with its store, an auditor, or a `client`. After every step, `monitor` shows the checker what the
 //! node did, and keeps the `stats`. `durability`, `progress` and `trouble` are the checks that need a `view` of
 //! the nodes themselves. `keys` and `disaster` are what operators do after an order, and after more than f lost disks.
+//! `named` starts and kills the clients of a named session.
 
 mod client;
 mod disaster;
@@ -11,6 +12,7 @@ mod durability;
 mod hosts;
 mod keys;
 mod monitor;
+mod named;
 mod process;
 mod progress;
 mod replica;
@@ -22,6 +24,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+#[cfg(test)]
+pub use client::Client;
 pub use client::Saturation;
 use disaster::Recovery;
 pub use disaster::{Disaster, MasterFate};
@@ -43,7 +47,7 @@ use crate::protocol::disaster::VOIDED_ORDERS;
 use crate::replica::Departure;
 use crate::runtime::ServerNode;
 use crate::types::wire::{Message, Request};
-use crate::types::{Order, OrderKind, Parcel, PlayerId, Signed, Time};
+use crate::types::{Committee, Order, OrderKind, Parcel, PlayerId, Signed, Time};
 
 /// Far more than any run that gets anywhere takes.
 const MAX_STEPS_PER_DELTA: u64 = 1_000_000;
@@ -413,10 +417,20 @@ impl Cluster {
         if listed != Some(key.public()) || self.world.key(host).secret().public() == key.public() {
             return Ok(());
         }
+        // A sole member holds the only copy of what it has voted, and takes that up only with its old key.
+        let lists_key = |it: &Committee| it.player(player).is_some_and(|it| it.key == key.public());
+        let committees = self.checker.history.committees();
+        let changed = committees.iter().position(lists_key).unwrap_or(0);
+        let has_synced = matches!(self.world.node(host), Some(Process::Replica(it))
+            if it.durable.configuration() >= changed as u64);
+        if committees[changed.saturating_sub(1)].members() == [player] && !has_synced {
+            return Ok(());
+        }
         self.crash(host);
         if let Some(client) = self.hosts.client_of(host) {
             self.world.crash(client);
         }
+        self.kill_runs(host);
         self.world.set_key(host, HostKey::Node(key.clone()));
         self.restart(host)
     }

@@ -126,6 +126,12 @@ impl Monitor<'_> {
                 fault.map_or(Ok(()), |fault| Err(refused(fault)))
             }
             Some(Process::Client(client)) => {
+                if let Some(resumption) = client.resumption.take() {
+                    self.checker.history.resumed(client.player(), &resumption)?;
+                    self.stats.granted.extend(self.hosts.replica_of(host));
+                    self.stats.resumptions += 1;
+                    self.stats.missed_receipts += resumption.missed.len() as u64;
+                }
                 for receipt in client.receipts.drain(..) {
                     let player = receipt.entry.player;
                     self.stats.latencies.entry(player).or_default().push(receipt.latency);
@@ -136,6 +142,7 @@ impl Monitor<'_> {
                 let Some(ending) = client.appender().ending() else { return Ok(()) };
                 self.view().note(format_args!("{} ends: {ending:?}", self.hosts.name(host)));
                 self.world.crash(host);
+                self.stats.endings.insert(host, ending);
                 progress::check_session_end(self.view(), self.stats, host, ending)
             }
             _ => Ok(()),

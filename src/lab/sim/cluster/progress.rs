@@ -20,20 +20,24 @@ pub enum Settlement {
 
 /// The session of the client on `host` has ended. That may happen only if its replica has lost its
 /// disk or key, is not on the ledger, or has had to jump over batches that its peers have pruned.
+/// A name outlasts a lost disk unless they have, and only another run may fence it.
 pub fn check_session_end(
     view: View,
     stats: &Stats,
     host: Host,
     ending: appender::Ending,
 ) -> CheckResult {
-    let replica = view.hosts.all().find(|replica| view.hosts.client_of(*replica) == Some(host));
-    let Some(replica) = replica else { return Ok(()) };
+    let Some(replica) = view.hosts.replica_of(host) else { return Ok(()) };
+    let runs = view.hosts.runs_of(replica);
+    if ending == appender::Ending::Fenced && runs.len() > 1 {
+        return Ok(());
+    }
     let excused = view.hosts.player_on(replica).is_none_or(|player| {
         let listed = view.history.newest().player(player);
         !view.setup.is_correct(player)
             || player.0 >= view.setup.n
             || (!view.setup.retention.is_empty() && stats.jumped.contains(&replica))
-            || view.hosts.incarnation(replica) != Some(FIRST_DISK)
+            || (view.hosts.incarnation(replica) != Some(FIRST_DISK) && !runs.contains(&host))
             || listed.is_none_or(|listed| {
                 listed.standing.is_gone() || listed.key != player_key(player).public()
             })
@@ -53,13 +57,15 @@ fn correct_players(view: View) -> impl Iterator<Item = (Host, PlayerId, Option<S
 /// Something that a correct player still waits for, if there is any such thing.
 pub fn unfinished(view: View) -> Option<String> {
     for (host, id, standing) in correct_players(view) {
-        let client = view.hosts.client_of(host).and_then(|host| view.world.node(host));
-        if let Some(Process::Client(client)) = client
-            && let waiting @ 1.. = client.outstanding()
-        {
-            return Some(format!(
-                "p{id} ({standing:?}) has not acknowledged {waiting} transactions"
-            ));
+        for client in view.hosts.client_of(host).iter().chain(view.hosts.runs_of(host)) {
+            if let Some(Process::Client(it)) = view.world.node(*client)
+                && !it.is_done()
+            {
+                let (name, waiting) = (view.hosts.name(*client), it.outstanding());
+                return Some(format!(
+                    "{name} waits for p{id} ({standing:?}), with {waiting} transactions"
+                ));
+            }
         }
     }
     None
@@ -94,11 +100,11 @@ pub fn laggard(view: View, stats: &Stats, length: Position) -> Option<String> {
     })
 }
 
-/// Whether a byzantine member sits in a committee that cannot shrink and will not grow.
+/// Whether a byzantine member must sit in the committee, since the correct ones are too few and will
+/// not be more.
 pub fn may_wait(view: View) -> bool {
     let newest = view.history.newest();
     let mut standings = correct_players(view).filter_map(|(_, _, standing)| standing);
-    newest.n() == newest.min_members()
-        && newest.members().iter().any(|member| !view.setup.is_correct(*member))
-        && !standings.any(Standing::awaits_seat)
+    let correct = newest.members().iter().filter(|member| view.setup.is_correct(**member));
+    correct.count() < newest.min_members() && !standings.any(Standing::awaits_seat)
 }

@@ -1,8 +1,9 @@
 //! The counts and the fingerprint of a run.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use crate::client::appender::Ending;
 use crate::lab::sim::world::Host;
 use crate::replica::Counters;
 use crate::types::wire::Message;
@@ -30,6 +31,12 @@ pub struct Stats {
     pub lengths: BTreeMap<Host, Position>,
     /// Of each acknowledged transaction.
     pub latencies: BTreeMap<PlayerId, Vec<Duration>>,
+    /// The replicas that have granted a claim, and the grants with their receipts.
+    pub granted: BTreeSet<Host>,
+    pub resumptions: u64,
+    pub missed_receipts: u64,
+    /// Why each client has ended that was not killed.
+    pub endings: BTreeMap<Host, Ending>,
     /// Every message sent, for a test that asks for them.
     pub recording: Option<Vec<Message>>,
 }

@@ -49,6 +49,12 @@ pub enum Action {
         count: usize,
         size: usize,
     },
+    /// A new client brings the named session of the replica on `host` up to so many lines.
+    Run {
+        host: Host,
+        lines: u64,
+        kills_earlier: bool,
+    },
     /// Every member keeps its batches full, on links of this rate.
     Overload {
         bytes_per_second: u64,

@@ -1,8 +1,10 @@
 //! A run's plan: who takes part, and what happens to them when.
 //!
-//! `incident` says what can happen. `draw_setup`, `draw_incidents` and `draw_upheaval` choose from a seed.
+//! `incident` says what can happen. `draw_setup`, `draw_incidents`, `draw_upheaval` and `draw_runs` choose
+//! from a seed.
 
 mod draw_incidents;
+mod draw_runs;
 mod draw_setup;
 mod draw_upheaval;
 mod incident;
@@ -23,6 +25,7 @@ use super::setup::Setup;
 use super::world::{DEFAULT_RATE, EventQueue, Host, NetworkFaults};
 use crate::types::Time;
 
+const LAST_RUN_LINES: u64 = 24;
 const OVERLOAD_BATCHES: usize = 4;
 /// More than the links carry. It bounds a member that is left alone, since no link limits that one.
 const OVERLOAD_EPOCHS: usize = 500;
@@ -46,6 +49,7 @@ impl Scenario {
         let background_faults = draw_setup::background_faults(&setup, &mut rng);
         let mut incidents = draw_incidents::draw(&setup, &mut rng);
         upheaval.add_to(&setup, &mut incidents);
+        draw_runs::add_to(&setup, &mut incidents, rng);
         Scenario { setup, background_faults, incidents }
     }
 
@@ -76,6 +80,14 @@ impl Scenario {
         }
         cluster.note(format_args!("everything has healed"));
         (0..self.setup.n).for_each(|member| cluster.submit(member.into(), 1, 8));
+        let last_run = self.incidents.iter().rev().find_map(|it| match it.action {
+            Action::Run { host, .. } => Some(host),
+            _ => None,
+        });
+        if let Some(host) = last_run {
+            cluster.kill_runs(host);
+            cluster.start_run(host, LAST_RUN_LINES);
+        }
         cluster.settle()
     }
 
@@ -110,6 +122,12 @@ impl Scenario {
         cluster.note(format_args!("begins: {action:?}"));
         match action {
             Action::Submit { host, count, size } => cluster.submit(*host, *count, *size),
+            Action::Run { host, lines, kills_earlier } => {
+                if *kills_earlier {
+                    cluster.kill_runs(*host);
+                }
+                cluster.start_run(*host, *lines);
+            }
             Action::Overload { bytes_per_second } => {
                 cluster.surroundings.slowdowns += 1;
                 self.overload(OVERLOAD_BATCHES, *bytes_per_second, cluster);
@@ -163,7 +181,9 @@ impl Scenario {
     fn end(&self, index: usize, cluster: &mut Cluster) -> CheckResult {
         let action = &self.incidents[index].action;
         match action {
-            Action::Submit { .. } | Action::Order(_) | Action::Disaster(_) => return Ok(()),
+            Action::Submit { .. } | Action::Run { .. } | Action::Order(_) | Action::Disaster(_) => {
+                return Ok(());
+            }
             Action::Overload { .. } => {
                 cluster.surroundings.end_slowdown(cluster.now());
                 self.overload(0, DEFAULT_RATE, cluster);

@@ -7,16 +7,6 @@ use crate::lab::sim::setup::{FIRST_DISK, player_key};
 use crate::types::wire::{Answer, Gap, Locator, Query, Sequencing};
 use crate::types::{Block, CommitRule, Halt, Level, Point, Position, Seal};
 
-/// For a story with narrow links, which the checker of pauses does not know of, and a large disk.
-fn bulky(setup: Setup) -> Setup {
-    Setup { timely: false, trial_restarts: 1000, ..setup }
-}
-
-/// Links that a ledger of some megabytes takes seconds to cross.
-fn narrow(cluster: &mut Cluster) {
-    (0..cluster.setup.n).for_each(|host| cluster.world.set_rate(host.into(), 200_000));
-}
-
 #[test]
 fn a_member_that_was_away_for_longer_than_its_peers_retain_returns_with_its_session() {
     for (level, rule) in [(Level::ONE, CommitRule::TwoRound), (Level::TWO, CommitRule::ThreeRound)]

@@ -173,3 +173,20 @@ fn a_survivor_that_once_jumped_is_enough_to_recover_with_a_new_master() {
         cluster.expect_within(60, "a recovery", |cluster| cluster.newest().recovery().is_some())
     });
 }
+
+#[test]
+fn auditors_do_not_sign_the_same_record_without_pause_when_most_members_start_from_nothing() {
+    story(Setup { level: Level::ONE, auditors: 4, t: 1, ..Setup::new(5, 1) }, |cluster| {
+        cluster.grow(0, 3, 8)?;
+        cluster.run_for(cluster.delta() * 2)?;
+        // The members cannot catch up, so their answers name an epoch that is long past.
+        cluster.hold(0, &[0], &hosts(1..5), |message| matches!(message, Message::Answer(_)));
+        assert!(cluster.strike(&all_but_p0(5, MasterFate::Intact))?);
+        cluster.hold(1, &[cluster.authority], &hosts(0..9), |_| true);
+        let before = cluster.stats.messages;
+        cluster.run_for(cluster.delta() / 4)?;
+        let sent = cluster.stats.messages - before;
+        assert!(sent < 5_000, "{sent} messages");
+        Ok(())
+    });
+}

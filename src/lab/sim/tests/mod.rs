@@ -8,6 +8,7 @@ mod checkpoints;
 mod closing;
 mod detection;
 mod disasters;
+mod names;
 mod oversight;
 mod pacing;
 mod patience;
@@ -73,6 +74,16 @@ fn pruning(mut setup: Setup) -> Setup {
     setup.segment_blocks = Some(1);
     setup.retention = setup.players().map(|player| (player, 0)).collect();
     setup
+}
+
+/// For a story with narrow links, which the checker of pauses does not know of, and a large disk.
+fn bulky(setup: Setup) -> Setup {
+    Setup { timely: false, trial_restarts: 1000, ..setup }
+}
+
+/// Links that a ledger of some megabytes takes seconds to cross.
+fn narrow(cluster: &mut Cluster) {
+    (0..cluster.setup.n).for_each(|host| cluster.world.set_rate(host.into(), 200_000));
 }
 
 /// A harmless reason to reconfigure.

@@ -357,3 +357,14 @@ fn the_last_member_to_be_heard_after_the_whole_network_was_down_keeps_its_seat()
         Ok(())
     });
 }
+
+#[test]
+fn a_closing_just_after_the_start_gives_a_silent_proposer_no_more_time_than_a_later_one() {
+    let mut setup = Setup { auditors: 4, t: 1, delay: Duration::from_micros(300), ..five(1) };
+    setup.byzantine_auditors.insert(AuditorId(0), AuditorMisbehaviour::Silent);
+    let mut cluster = Cluster::new(setup, 1, None).unwrap();
+    cluster.run_for(millis(5)).unwrap();
+    cluster.carry_out(new_shares()).unwrap();
+    let limit = 2 * cluster.setup.tuning.prompt_time();
+    assert!(cluster.now().since(Default::default()) < limit, "{:?}", cluster.now());
+}

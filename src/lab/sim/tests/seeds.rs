@@ -17,6 +17,8 @@ fn seeded_runs_break_no_rule_and_reach_the_rare_branches() {
         "closed_by_certificate",
         "transactions_requeued",
         "blocks_fetched",
+        "sessions_resumed",
+        "sessions_fenced",
         "jumps_to_checkpoints",
         "expulsions",
         "suspensions_on_request",

@@ -198,6 +198,7 @@ impl Links for ModelledLinks {
         }
         if let Some(links) = self.hosts.get_mut(host) {
             links.events.clear();
+            links.backlogged.clear();
             links.pumping &= !links.put_off.iter().any(|it| matches!(it.2, LinkEvent::UplinkFree));
             links.put_off.clear();
         }

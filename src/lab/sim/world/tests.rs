@@ -237,3 +237,19 @@ fn an_extra_delay_holds_one_way_and_can_be_taken_back() {
         assert_eq!(trip(&mut world, 0, 1), 10);
     }
 }
+
+#[test]
+fn a_host_that_crashes_while_paused_with_a_full_link_sends_again_after_its_restart() {
+    let mut world = linked_pair(Transport::Messages);
+    world.set_rate(0, 100_000);
+    send(&mut world, Lane::Bulk, 100_000);
+    world.pause(0);
+    wait(&mut world, 100);
+    world.crash(0);
+    world.resume(0);
+    world.start(0, Listener::default());
+    wait(&mut world, 1_000);
+    send(&mut world, Lane::Bulk, 2);
+    wait(&mut world, 1_000);
+    assert_eq!(sizes_received(&world), [2]);
+}
