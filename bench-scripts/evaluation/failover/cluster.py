@@ -73,11 +73,15 @@ class Cluster:
         (self.root / "local.toml").write_text("\n".join(lines) + "\n")
 
     def spawn(
-        self, name: str, arguments: Sequence[str], environment: Mapping[str, str] | None = None
+        self,
+        name: str,
+        arguments: Sequence[str],
+        environment: Mapping[str, str] | None = None,
+        program: Path | None = None,
     ) -> None:
         with (self.logs / f"{name}.log").open("a") as log:
             self.processes[name] = subprocess.Popen(
-                [self.fl, *arguments],
+                [program or self.fl, *arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -89,6 +93,20 @@ class Cluster:
         self.spawn(
             name, [role, *self.config, "--name", name, "--log-level=info", *flags], environment
         )
+
+    def start_gateway(self, *flags: str, listen: str = "127.0.0.1:0") -> str:
+        """Starts p0's, with the `fl-gateway` that is beside `fl`. Returns its URL."""
+        log = self.logs / "gateway.log"
+        log.write_text("")
+        arguments = [*self.config, "--player=p0", f"--listen={listen}", *flags]
+        self.spawn("gateway", arguments, program=self.fl.with_name("fl-gateway"))
+        deadline = time.monotonic() + START_LIMIT
+        while not (found := re.search(r"listening on (\S+)\n", log.read_text())):
+            self.check_running()
+            if time.monotonic() > deadline:
+                raise Failure(f"the gateway does not listen after {START_LIMIT} s")
+            time.sleep(POLL_PERIOD)
+        return found[1]
 
     def start_the_rest(self) -> None:
         """Returns once every process answers, and every player has a seat."""
