@@ -74,7 +74,7 @@ function showFigures(status) {
     transactions: count(status.transactions),
     throughput: rates.length > 0 ? `${count(rates.at(-1))} tx/s` : "–",
     latency: latency ? `${latency.p50.toFixed(1)} ms` : "–",
-    tail: latency ? `the median; 99% within ${latency.p99.toFixed(1)} ms` : "none so far",
+    tail: latency ? `median; p99 ${latency.p99.toFixed(1)} ms` : "none so far",
     configuration: count(status.configuration),
     terms: `${status.committee.length} members, f = ${status.f}, ${status.mode} mode`,
     recent:

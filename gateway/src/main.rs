@@ -4,6 +4,7 @@
 //! library alone. Every queue and buffer has a bound, and a request that finds one full is refused.
 
 mod args;
+mod held;
 mod http;
 mod ledger;
 mod metrics;
@@ -25,6 +26,10 @@ use tokio::sync::watch;
 use args::{Args, Mistake};
 use http::{Access, Gateway};
 use ledger::{KeyStore, Replica};
+
+/// The C library's allocator takes a fifth of the time of a small request.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let args = Args::parse();

@@ -1,13 +1,19 @@
 //! Every failure that a request can have, as an `application/problem+json` answer (RFC 9457).
 
 use std::fmt::Display;
+use std::sync::Arc;
 
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use fairledger::client::{self, ErrorKind};
 use serde::Serialize;
+use tokio::sync::OwnedSemaphorePermit;
 
+use crate::held::holding;
 use crate::ledger::Receipt;
+
+/// A detail may quote the request, which must not make its answer large.
+const MAX_DETAIL_CHARS: usize = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -75,12 +81,19 @@ pub struct Problem {
     receipts: Vec<Receipt>,
     #[serde(skip_serializing_if = "Option::is_none")]
     horizon: Option<u64>,
+    /// What the receipts count against until the answer has been sent.
+    #[serde(skip)]
+    room: Option<Arc<OwnedSemaphorePermit>>,
 }
 
 impl Problem {
     pub fn new(kind: Kind, detail: impl Display) -> Problem {
-        let detail = detail.to_string();
-        Problem { kind, detail, outcome: None, receipts: Vec::new(), horizon: None }
+        let detail = detail.to_string().chars().take(MAX_DETAIL_CHARS).collect();
+        Problem { kind, detail, outcome: None, receipts: Vec::new(), horizon: None, room: None }
+    }
+
+    pub fn holding(self, room: OwnedSemaphorePermit) -> Problem {
+        Problem { room: Some(Arc::new(room)), ..self }
     }
 
     pub fn of_write(self, outcome: Outcome, receipts: Vec<Receipt>) -> Problem {
@@ -126,7 +139,7 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.kind.describe().0).unwrap_or_default();
         let content_type = [(header::CONTENT_TYPE, "application/problem+json")];
-        let mut response = (status, content_type, self.json()).into_response();
+        let mut response = (status, content_type, holding(self.json(), self.room)).into_response();
         let (name, value) = match self.kind {
             Kind::Full | Kind::Unavailable => (header::RETRY_AFTER, "1"),
             Kind::NoToken => (header::WWW_AUTHENTICATE, "Bearer"),

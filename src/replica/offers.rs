@@ -29,8 +29,8 @@ impl Offers {
         // At level 1 a player does not jump for its seat.
         let committee = Some(ledger.committee).filter(|it| it.level >= Level::TWO)?;
         let commit = ledger.commit?;
-        let mut waiting = committee.roster().filter(|(_, player)| player.standing.awaits_seat());
-        let (player, _) = waiting.find(|(id, _)| committee.peer_of(*id) == to)?;
+        let player = committee.player_of(to)?;
+        committee.player(player).filter(|it| it.standing.awaits_seat())?;
         let due = self.0.entry(player).or_default();
         (*due <= now).then(|| {
             // A correct player asks once in P.

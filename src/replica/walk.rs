@@ -81,6 +81,8 @@ pub struct Walk {
     refusers: BTreeSet<Peer>,
     /// The same, over all rounds.
     all_refusers: BTreeSet<Peer>,
+    /// The sources that have failed in some other way since the last progress.
+    all_failures: BTreeSet<Peer>,
     benched: BTreeMap<Peer, Time>,
     rounds: u32,
     is_hopeless: bool,
@@ -107,6 +109,7 @@ impl Walk {
             last_asked: None,
             refusers: BTreeSet::new(),
             all_refusers: BTreeSet::new(),
+            all_failures: BTreeSet::new(),
             benched: BTreeMap::new(),
             rounds: 0,
             is_hopeless: false,
@@ -130,6 +133,11 @@ impl Walk {
     /// The sources that have said that they no longer hold what comes next.
     pub fn all_refusers(&self) -> &BTreeSet<Peer> {
         &self.all_refusers
+    }
+
+    /// Whether `source` has been asked for what comes next, in vain.
+    pub fn has_tried(&self, source: &Peer) -> bool {
+        self.all_refusers.contains(source) || self.all_failures.contains(source)
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -261,12 +269,14 @@ impl Walk {
     fn note_progress(&mut self) {
         self.refusers.clear();
         self.all_refusers.clear();
+        self.all_failures.clear();
         self.rounds = 0;
     }
 
     fn bench(&mut self, now: Time, source: Peer) {
         (self.open, self.working_since) = (None, None);
         self.benched.insert(source, now);
+        self.all_failures.insert(source);
     }
 
     /// Says whether there are more blocks to check before the next question.

@@ -54,18 +54,19 @@ impl Access {
     }
 
     pub fn check(&self, request: &Request, route: &str) -> Result<(), Problem> {
-        self.check_site(request)?;
         // The page itself holds nothing of the ledger: it asks for a token to read with.
         let is_guarded = route.starts_with("/v1/") || route == "/metrics";
+        self.check_site(request, is_guarded)?;
         match self.tokens.as_ref().filter(|_| is_guarded) {
             Some(tokens) => tokens.check(request.headers(), request.method() == Method::POST),
             None => Ok(()),
         }
     }
 
-    /// A page of another site names itself in Origin. One whose name has been pointed at this host
+    /// A page of another site names itself in Origin, or when it only loads something, shows in
+    /// Sec-Fetch-Site. One whose name has been pointed at this host
     /// passes for the gateway's own, but its name is in Host.
-    fn check_site(&self, request: &Request) -> Result<(), Problem> {
+    fn check_site(&self, request: &Request, is_guarded: bool) -> Result<(), Problem> {
         let headers = request.headers();
         let mut hosts = headers.get_all(header::HOST).iter();
         if !hosts.all(|host| self.is_own(host.as_bytes(), request.extensions().get())) {
@@ -77,7 +78,10 @@ impl Access {
             let site = origin.strip_prefix(b"http://").or(origin.strip_prefix(b"https://"));
             site.zip(host).is_some_and(|(site, host)| site.eq_ignore_ascii_case(host))
         };
-        match headers.get_all(header::ORIGIN).iter().all(|origin| is_same(origin.as_bytes())) {
+        let site = headers.get("sec-fetch-site").filter(|_| is_guarded);
+        match site.is_none_or(|site| site == "same-origin" || site == "none")
+            && headers.get_all(header::ORIGIN).iter().all(|origin| is_same(origin.as_bytes()))
+        {
             true => Ok(()),
             false => {
                 Err(Problem::new(Kind::Forbidden, "no page of another origin may use the gateway"))

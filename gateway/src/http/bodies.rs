@@ -13,6 +13,7 @@ use serde::Serialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
+use crate::held::holding;
 use crate::problem::{Kind, Problem};
 
 const UPLOAD_TIME: Duration = Duration::from_secs(30);
@@ -86,20 +87,6 @@ pub async fn refuse(request: Request, problem: Problem) -> Problem {
 
 async fn discard(mut body: Body) {
     let _ = timeout(DISCARD_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
-}
-
-/// `bytes`, which hold `room` until the last part of them is dropped.
-pub fn holding(bytes: Vec<u8>, room: OwnedSemaphorePermit) -> Bytes {
-    struct Held(
-        Vec<u8>,
-        #[expect(dead_code, reason = "it is held to be dropped")] OwnedSemaphorePermit,
-    );
-    impl AsRef<[u8]> for Held {
-        fn as_ref(&self) -> &[u8] {
-            &self.0
-        }
-    }
-    Bytes::from_owner(Held(bytes, room))
 }
 
 /// An answer in JSON, which holds the room that `take` gives for its size until it has been sent.

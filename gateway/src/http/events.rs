@@ -47,13 +47,17 @@ pub async fn stream(
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     let (from, _room) = (query(start)?.from, gateway.streams.take(1)?);
-    let position = match after_last_event(&headers)?.or(from) {
-        Some(position) => position,
-        None => gateway.reads.length().await?,
+    let (position, opening) = match after_last_event(&headers)?.or(from) {
+        Some(position) => (position, COMMENT.to_vec()),
+        // An id with no event, so that a client which comes back before the first one misses nothing.
+        None => {
+            let length = gateway.reads.length().await?;
+            (length, format!("id: {}\n\n", i128::from(length) - 1).into_bytes())
+        }
     };
     let mut stream = Stream { tail: gateway.tail.subscribe(), gateway, position, _room };
     // Before the answer begins, so that what is pruned gets its status.
-    let first = [COMMENT, &stream.read().await?].concat();
+    let first = [opening, stream.read().await?].concat();
     let gateway = Arc::clone(&stream.gateway);
     let rest = stream::unfold(Some(stream), async |stream| {
         let mut stream = stream?;
@@ -74,7 +78,10 @@ fn after_last_event(headers: &HeaderMap) -> Result<Option<u64>, Problem> {
     let Some(id) = headers.get("last-event-id").filter(|id| !id.is_empty()) else {
         return Ok(None);
     };
-    let next = id.to_str().ok().and_then(|id| id.parse::<u64>().ok()?.checked_add(1));
+    let next = id
+        .to_str()
+        .ok()
+        .and_then(|id| u64::try_from(id.parse::<i128>().ok()?.checked_add(1)?).ok());
     next.map(Some).ok_or(Problem::new(Kind::BadRequest, "Last-Event-ID is no event's id"))
 }
 

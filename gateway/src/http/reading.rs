@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::spawn_blocking;
 
 use super::{Shared, bodies};
+use crate::held::holding;
 use crate::ledger::Transaction;
 use crate::problem::{Kind, Problem};
 
@@ -66,7 +67,7 @@ pub async fn proof(
         (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
         (header::CONTENT_DISPOSITION, format!("attachment; filename=\"{position}.proof\"")),
     ];
-    Ok((headers, bodies::holding(proof, room)).into_response())
+    Ok((headers, holding(proof, room)).into_response())
 }
 
 fn position(path: Result<Path<u64>, PathRejection>) -> Result<u64, Problem> {

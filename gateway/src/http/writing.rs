@@ -129,3 +129,14 @@ fn fingerprint(route: &str, transactions: &[Bytes]) -> [u8; 32] {
     }
     hasher.finalize().into()
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_fingerprint_is_stored_and_so_keeps_its_bytes() {
+        let fingerprint =
+            blake3::Hash::from(super::fingerprint("bulk", &["pay".into(), "".into()]));
+        let stored = "4f79c74d76ce1f0583235771a97c6a99b697a38de74ddfc3619c419d1bd919b6";
+        assert_eq!(fingerprint.to_string(), stored);
+    }
+}

@@ -19,10 +19,10 @@ pub type Hash = [u8; 32];
 
 const VERSION: &str = "1";
 const SETTINGS: TableDefinition<&str, &str> = TableDefinition::new("settings");
-const INTENTS: TableDefinition<Hash, &[u8]> = TableDefinition::new("intents");
-const RECORDS: TableDefinition<Hash, &[u8]> = TableDefinition::new("records");
+const INTENTS: TableDefinition<&Hash, &[u8]> = TableDefinition::new("intents");
+const RECORDS: TableDefinition<&Hash, &[u8]> = TableDefinition::new("records");
 /// Each record by the second in which it was written.
-const AGES: TableDefinition<(u64, Hash), ()> = TableDefinition::new("ages");
+const AGES: TableDefinition<(u64, &Hash), ()> = TableDefinition::new("ages");
 const CACHE_BYTES: usize = 32 << 20;
 /// A save forgets so many expired keys more than it writes, so that they never pile up.
 const EXTRA_EXPIRIES: usize = 64;
@@ -58,6 +58,8 @@ pub struct KeyStore {
     database: Database,
     keep: Duration,
     session: String,
+    /// Whether this process made the name up, and has yet to hold the session.
+    pub is_session_new: bool,
     intents: HashMap<Hash, Intent>,
     unsaved_intents: HashSet<Hash>,
     unsaved_records: HashMap<Hash, Record>,
@@ -87,17 +89,27 @@ impl KeyStore {
                 )));
             }
         }
-        let session = setting("session", &new_session_name()?)?;
+        let new = new_session_name()?;
+        let session = setting("session", &new)?;
+        let is_session_new = session == new;
         drop(settings);
         let mut intents = HashMap::new();
         for row in transaction.open_table(INTENTS)?.iter()? {
             let (key, intent) = row?;
-            intents.insert(key.value(), borsh::from_slice(intent.value())?);
+            intents.insert(*key.value(), borsh::from_slice(intent.value())?);
         }
         transaction.open_table(RECORDS)?;
         transaction.commit()?;
         let (unsaved_intents, unsaved_records) = Default::default();
-        Ok(KeyStore { database, keep, session, intents, unsaved_intents, unsaved_records })
+        Ok(KeyStore {
+            database,
+            keep,
+            session,
+            is_session_new,
+            intents,
+            unsaved_intents,
+            unsaved_records,
+        })
     }
 
     /// The name of the session that the intents' numbers are of.
@@ -165,7 +177,7 @@ impl KeyStore {
             self.finish(key, Record { is_lost: true, ..record });
         }
         self.save()?;
-        self.session = new_session_name()?;
+        (self.session, self.is_session_new) = (new_session_name()?, true);
         let transaction = self.database.begin_write()?;
         transaction.open_table(SETTINGS)?.insert("session", self.session.as_str())?;
         Ok(transaction.commit()?)
@@ -184,24 +196,25 @@ impl KeyStore {
         let mut intents = transaction.open_table(INTENTS)?;
         for key in self.unsaved_intents.drain() {
             match self.intents.get(&key) {
-                Some(intent) => intents.insert(key, &borsh::to_vec(intent)?[..])?,
-                None => intents.remove(key)?,
+                Some(intent) => intents.insert(&key, &borsh::to_vec(intent)?[..])?,
+                None => intents.remove(&key)?,
             };
         }
         let mut records = transaction.open_table(RECORDS)?;
         let mut ages = transaction.open_table(AGES)?;
-        let expired = ..(now.saturating_sub(self.keep).as_secs(), Hash::default());
+        let expired = ..(now.saturating_sub(self.keep).as_secs(), &Hash::default());
         let expired = ages.range(expired)?.take(self.unsaved_records.len() + EXTRA_EXPIRIES);
-        for age in expired.map(|row| Ok(row?.0.value())).collect::<Result<Vec<_>>>()? {
-            ages.remove(age)?;
-            records.remove(age.1)?;
+        let expired = expired.map(|row| row.map(|(age, _)| (age.value().0, *age.value().1)));
+        for (written, key) in expired.collect::<Result<Vec<_>, _>>()? {
+            ages.remove((written, &key))?;
+            records.remove(&key)?;
         }
         for (key, record) in self.unsaved_records.drain() {
-            let earlier = records.insert(key, &borsh::to_vec(&(now.as_secs(), record))?[..])?;
+            let earlier = records.insert(&key, &borsh::to_vec(&(now.as_secs(), record))?[..])?;
             if let Some(earlier) = earlier {
-                ages.remove((u64::deserialize(&mut earlier.value())?, key))?;
+                ages.remove((u64::deserialize(&mut earlier.value())?, &key))?;
             }
-            ages.insert((now.as_secs(), key), ())?;
+            ages.insert((now.as_secs(), &key), ())?;
         }
         drop((intents, records, ages));
         Ok(transaction.commit()?)

@@ -6,7 +6,7 @@
 //! - After a failure nothing is sent until the session has been resumed, and its final count has
 //!   settled every request that was in flight.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::future::pending;
 use std::time::Duration;
 
@@ -21,8 +21,10 @@ use super::key_store::{Hash, Intent, KeyStore, Record};
 use super::{Replica, Write, Written};
 use crate::problem::{Kind, Outcome, Problem};
 
-/// Receipts are synced with the next intent, or after this long. The replica keeps 256 epochs of them.
-const SAVE_DELAY: Duration = Duration::from_millis(20);
+/// Receipts are synced with the next intent, or else after this long, or once they are of so many
+/// epochs. The replica keeps those of 256.
+const SAVE_DELAY: Duration = Duration::from_millis(250);
+const SAVE_EPOCHS: usize = 64;
 /// Between two tries to resume the session.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
@@ -36,7 +38,10 @@ struct Job {
 impl Job {
     /// Its client may have hung up.
     fn answer(self, outcome: Result<Record, Problem>) {
-        let _ = self.reply.send(outcome.map(|record| (record.receipts, self.write.room)));
+        let _ = self.reply.send(match outcome {
+            Ok(record) => Ok((record.receipts, self.write.room)),
+            Err(problem) => Err(problem.holding(self.write.room)),
+        });
     }
 }
 
@@ -104,6 +109,7 @@ struct Writer {
     next: u64,
     confirmed: u64,
     save_at: Option<Instant>,
+    unsaved_epochs: BTreeSet<u64>,
     arrived: Vec<Job>,
     awaiting_session: Vec<Job>,
     /// In the order of their numbers.
@@ -123,6 +129,7 @@ impl Writer {
             next: 0,
             confirmed: 0,
             save_at: None,
+            unsaved_epochs: BTreeSet::new(),
             arrived: Vec::new(),
             awaiting_session: Vec::new(),
             flights: VecDeque::new(),
@@ -214,6 +221,7 @@ impl Writer {
             match outcome {
                 Ok(receipt) => {
                     self.confirmed += 1;
+                    self.unsaved_epochs.insert(receipt.epoch());
                     flight.record.receipts.push(receipt.into());
                     flight.submitted.pop_front();
                     match flight.submitted.is_empty() {
@@ -226,7 +234,7 @@ impl Writer {
             ready = next_outcome(&mut self.flights).now_or_never();
         }
         self.save_at.get_or_insert_with(|| Instant::now() + SAVE_DELAY);
-        Ok(())
+        if self.unsaved_epochs.len() >= SAVE_EPOCHS { self.save() } else { Ok(()) }
     }
 
     /// The answer need not wait for a sync, since the replica still has the receipts.
@@ -273,18 +281,19 @@ impl Writer {
         self.store.save()?;
         self.session.iter().for_each(|session| session.keep_receipts_from(self.confirmed));
         self.save_at = None;
+        self.unsaved_epochs.clear();
         Ok(())
     }
 
     fn resume(&mut self) {
         let (replica, name) = (self.replica.clone(), self.store.session().to_owned());
-        let (has_intents, start) = (self.store.has_intents(), self.retry_at.into_std());
+        let (is_new, start) = (self.store.is_session_new, self.retry_at.into_std());
         self.resuming = Some(spawn_blocking(move || {
             std::thread::sleep(start.saturating_duration_since(std::time::Instant::now()));
             let client = replica.open_for_writing()?;
-            // A session that is made anew would say of every intent that it was not committed.
+            // A name that was created twice, as under two client keys, would give its numbers twice.
             let session =
-                if has_intents { client.resume(&name) } else { client.resume_or_create(&name) }?;
+                if is_new { client.resume_or_create(&name) } else { client.resume(&name) }?;
             session.keep_receipts_from(0);
             Ok(session)
         }));
@@ -298,10 +307,11 @@ impl Writer {
                 let missed = session.missed().map(|(number, it)| (number, it.into())).collect();
                 self.store.resolve(session.count(), &missed)?;
                 (self.next, self.confirmed) = (session.count(), session.count());
-                self.session = Some(session);
+                (self.session, self.store.is_session_new) = (Some(session), false);
             }
             Err(error) if error.kind() == ErrorKind::UnknownSession => {
-                tracing::warn!("the writes that were in flight have an unknown outcome: {error}");
+                tracing::warn!("going on in a new session: {error}");
+                self.retry_at = Instant::now();
                 self.store.abandon_session()?;
             }
             Err(error) => {

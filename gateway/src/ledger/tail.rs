@@ -8,6 +8,7 @@ use fairledger::client::{self, Client, Selection};
 use tokio::sync::watch;
 
 use super::Transaction;
+use crate::problem::{Kind, Problem};
 
 /// A stream that falls further behind reads for itself.
 const MAX_BYTES: usize = 8 << 20;
@@ -27,6 +28,10 @@ pub struct Events {
 }
 
 impl Events {
+    fn starting_at(first: u64) -> Events {
+        Events { is_followed: true, first, ..Events::default() }
+    }
+
     /// The events from `position` on, up to about `bytes`, and how many they are. None if they are
     /// older than all here.
     pub fn from(&self, position: u64, bytes: usize) -> Option<(Vec<u8>, u64)> {
@@ -92,6 +97,10 @@ impl Tail {
         while !self.events.send_if_modified(stop_if_unused) {
             if let Err(error) = self.follow() {
                 tracing::warn!("the event streams wait: {error}");
+                // Each stream then reads for itself, and so ends if the fault lasts.
+                if Problem::from(error).kind != Kind::Unavailable {
+                    self.events.send_replace(Events::starting_at(u64::MAX));
+                }
                 std::thread::sleep(RETRY_PAUSE);
             }
         }
@@ -99,8 +108,7 @@ impl Tail {
 
     fn follow(&self) -> Result<(), client::Error> {
         let mut reader = self.client.read(Selection::last(0).follow())?;
-        let first = reader.next_position();
-        self.events.send_replace(Events { is_followed: true, first, ..Events::default() });
+        self.events.send_replace(Events::starting_at(reader.next_position()));
         while self.events.receiver_count() > 0 {
             let (mut group, mut wait) = (Vec::new(), CHECK_PERIOD);
             while group.len() < GROUP && reader.wait_for(std::mem::take(&mut wait)) {

@@ -40,7 +40,7 @@ impl Unkeyed {
                         tracing::warn!("writing has failed: {error}");
                     }
                     let (problem, outcome) = failure(error);
-                    return Err(problem.of_write(outcome, receipts));
+                    return Err(problem.of_write(outcome, receipts).holding(room));
                 }
             }
         }

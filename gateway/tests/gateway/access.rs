@@ -24,6 +24,7 @@ fn no_page_of_another_site_gets_through() {
     for headers in [
         &["Origin: https://shop.example"][..],
         &["Origin: null"],
+        &["Sec-Fetch-Site: cross-site"],
         &["Origin: http://127.0.0.1:1"],
         &["Host: shop.example", "Origin: http://shop.example"],
         &["Host: localhost.shop.example"],

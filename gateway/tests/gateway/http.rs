@@ -41,8 +41,9 @@ impl Exchange {
     /// The next server-sent event's id and data.
     pub fn event(&mut self) -> (u64, Value) {
         loop {
-            if let Some(event) = self.paragraph().strip_prefix("id: ") {
-                let (id, data) = event.split_once("\ndata: ").unwrap();
+            if let Some(event) = self.paragraph().strip_prefix("id: ")
+                && let Some((id, data)) = event.split_once("\ndata: ")
+            {
                 return (id.parse().unwrap(), serde_json::from_str(data).unwrap());
             }
         }

@@ -49,6 +49,7 @@ fn a_stream_has_no_gap_through_a_restart_of_the_replica_and_resumes_after_its_la
         assert!(stream.paragraph().contains("text/event-stream"));
         stream
     });
+    assert_eq!(live.paragraph(), "id: 1\n\n");
     cluster.append("p0", &["c"]);
     assert_eq!((live.event().0, [(); 3].map(|()| whole.event().0)), (2, [0, 1, 2]));
 
@@ -62,6 +63,7 @@ fn a_stream_has_no_gap_through_a_restart_of_the_replica_and_resumes_after_its_la
     eventually("it is well", || gateway.get("/healthz").status == 200);
 
     assert_eq!(gateway.send("GET /v1/events?from=0", &["Last-Event-ID: 1"], "").event().0, 2);
+    assert_eq!(gateway.send("GET /v1/events", &["Last-Event-ID: -1"], "").event().0, 0);
     gateway.send("GET /v1/events", &["Last-Event-ID: x"], "").answer().problem(400, "bad-request");
     drop((whole, live));
     eventually("the streams are counted as closed", || gateway.metric("streams") == 0.0);

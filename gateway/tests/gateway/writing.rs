@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
 
 use crate::Gateway;
-use crate::support::{Cluster, Run, eventually, numbered};
+use crate::support::{Cluster, Run, eventually, fl, numbered};
 
 pub fn bulk(transactions: &[impl AsRef<[u8]>]) -> String {
     let item = |it| json!({ "data_base64": BASE64_STANDARD.encode(it) });
@@ -111,7 +111,8 @@ fn a_bad_request_is_named_and_commits_nothing() {
     post_bulk(&bulk(&[vec![], vec![0; 65_537]])).problem(413, "too-large");
     post_bulk(&bulk(&[""; 10_001])).problem(413, "too-large");
     post_bulk(r#"{"transactions": []}"#).problem(400, "bad-request");
-    post_bulk("pay").problem(400, "bad-request");
+    let quoting = post_bulk(&format!("{:?}", "x".repeat(100_000))).problem(400, "bad-request");
+    assert!(quoting.to_string().len() < 1000);
     let second_is_bad = r#"{"transactions": [{"data_base64": "YQ=="}, {"data_base64": "no!"}]}"#;
     let problem = post_bulk(second_is_bad).problem(400, "bad-request");
     assert!(problem["detail"].as_str().unwrap().starts_with("transactions[1] is not base64"));
@@ -134,4 +135,28 @@ fn at_level_1_only_a_write_with_a_key_is_refused_until_the_upgrade() {
     assert!(problem["detail"].as_str().unwrap().contains("fl admin upgrade"));
     cluster.fl("admin", &["upgrade"]).run().succeeds();
     eventually("the key is taken", || gateway.post(Some("k"), "pay").status == 200);
+}
+
+#[test]
+fn a_key_in_flight_when_the_client_key_changes_back_is_not_sent_again() {
+    let mut cluster = Cluster::init(3, &["--delta=200ms"]);
+    let teller = cluster.scratch().join("teller");
+    let public = fl(&["keygen", "client", "--player=p0"]).arg(&teller).run().succeeds();
+    let listing = format!("clients = [{:?},", public.text().trim());
+    cluster.edit_config(|text| text.replacen("clients = [", &listing, 1));
+    let second = teller.join("keys/p0.client.key");
+    cluster.start_players(&[]);
+    Gateway::start(&cluster, &[]).post(Some("a"), "a").ok();
+    let gateway = Gateway::start(&cluster, &["--key", second.to_str().unwrap()]);
+    ["b", "c"].into_iter().for_each(|key| drop(gateway.post(Some(key), key).ok()));
+    cluster.kill("p1");
+    let _waiting = gateway.send("POST /v1/transactions", &["Idempotency-Key: k"], "pay");
+    cluster.wait_for_log("p0", "is stalled");
+    drop(gateway);
+    cluster.start("p1", &[]);
+
+    let gateway = Gateway::start(&cluster, &[]);
+    assert_eq!(gateway.post(Some("k"), "pay").problem(409, "outcome-lost")["outcome"], "unknown");
+    gateway.post(Some("d"), "d").ok();
+    assert_eq!(cluster.ledger("p0", 5), ["a", "b", "c", "pay", "d"]);
 }

@@ -16,7 +16,6 @@ use crate::types::{Committee, Master, Order, OrderKind, SecretKey, Signed};
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// An auditor that restarts may forget an order, so it is offered again.
 const OFFER_PERIOD: Duration = Duration::from_secs(5);
-const PAUSE: Duration = Duration::from_millis(200);
 
 /// One order's way to the master, under one time limit. An auditor's word may end the wait with an
 /// error, but only a signed configuration counts as success.
@@ -182,9 +181,7 @@ impl Delivery {
 
     /// False once the time is up.
     fn pause(&self) -> bool {
-        let left = self.timeout.saturating_sub(self.start.elapsed());
-        std::thread::sleep(left.min(PAUSE));
-        !left.is_zero()
+        super::pause(self.start, self.timeout)
     }
 }
 

@@ -7,7 +7,7 @@ mod order_args;
 mod recover;
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use delivery::Delivery;
@@ -81,6 +81,13 @@ fn list(paths: &[PathBuf], cluster: &Cluster) -> anyhow::Result<()> {
 
 fn note_update(cluster: &Cluster) {
     note(format_args!("updated {}: hand it to every participant", cluster.path.display()));
+}
+
+/// Waits a little before the next try, and says whether any of `timeout` was left for one.
+fn pause(since: Instant, timeout: Duration) -> bool {
+    let left = timeout.saturating_sub(since.elapsed());
+    std::thread::sleep(left.min(Duration::from_millis(100)));
+    !left.is_zero()
 }
 
 fn print_changes(next: &Committee) -> std::io::Result<()> {

@@ -24,7 +24,6 @@ use crate::types::wire::{Message, RecoveryStep, Reply, Request, Testimony};
 use crate::types::{Assurance, Committee, Level, Master, NewConfiguration, SecretKey};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
-const PAUSE: Duration = Duration::from_millis(100);
 
 /// Restart a ledger that has lost more than f disks, or its master, from the survivors
 ///
@@ -335,9 +334,7 @@ impl Recovery<'_> {
 
     /// False once the step's time is up.
     fn pause(&self) -> bool {
-        let left = self.timeout.saturating_sub(self.since.elapsed());
-        std::thread::sleep(left.min(PAUSE));
-        !left.is_zero()
+        super::pause(self.since, self.timeout)
     }
 }
 

@@ -151,7 +151,7 @@ impl Replica {
                 .doubt(end.next, Some(committed().flat_map(|it| it.1.sessions()).collect()));
             // Its peers may have pruned these marks.
             for (epoch, ids) in committed().rev() {
-                ids.marks.iter().for_each(|mark| self.clients.sessions.recall_mark(*mark, epoch));
+                ids.marks.iter().for_each(|mark| self.clients.sessions.restore_mark(*mark, epoch));
             }
         }
         self.clients.doubt(end.next, (!is_in_doubt).then(Default::default));

@@ -205,11 +205,15 @@ impl Sessions {
     }
 
     /// Takes in a mark from the history, which is searched from the newest batch back.
-    pub fn recall_mark(&mut self, mark: Mark, epoch: Epoch) {
-        let known = self.named().find(|id| id.random == mark.session.random);
-        if known.is_none() && self.over_limit.contains(&mark.owner) {
-            return;
+    pub(super) fn recall_mark(&mut self, mark: Mark, epoch: Epoch) {
+        if !self.over_limit.contains(&mark.owner) {
+            self.restore_mark(mark, epoch);
         }
+    }
+
+    /// Takes in the last committed mark of a name, unless a later one is known.
+    pub fn restore_mark(&mut self, mark: Mark, epoch: Epoch) {
+        let known = self.named().find(|id| id.random == mark.session.random);
         if known.is_none_or(|id| id == mark.session) {
             self.name_of(mark, epoch).committed.get_or_insert(mark);
             self.forget_excess_names();

@@ -84,7 +84,8 @@ impl Recall {
             let (_, since) = *self.refused.get_or_insert((walk.reached(), around.now));
             since + PATIENCE_DELTAS * around.delta <= around.now
         };
-        is_overdue || asked.all(|peer| walk.all_refusers().contains(&peer))
+        (is_overdue && around.sources.iter().all(|source| walk.has_tried(source)))
+            || asked.all(|peer| walk.all_refusers().contains(&peer))
     }
 
     fn search(

@@ -239,6 +239,9 @@ fn a_search_keeps_the_names_of_the_key_with_the_fewest_and_takes_no_earlier_mark
     sessions.remove(mark(2, 2).session);
     sessions.recall_mark(mark(2, 1), Epoch(4));
     assert!(sessions.remembers(&mark(1, 0).session) && !sessions.remembers(&mark(2, 1).session));
+    // What a jump passes over in the replica's own batches is the last mark for certain.
+    sessions.restore_mark(mark(2, 2), Epoch(9_000));
+    assert!(sessions.remembers(&mark(2, 2).session));
 }
 
 #[test]

@@ -91,3 +91,16 @@ fn a_file_of_another_ledger_or_player_or_in_use_or_foreign_is_refused_and_left_a
     assert!(refusal("ledger", "p0").contains("no gateway's"));
     assert_eq!(std::fs::read(&path).unwrap(), b"payroll");
 }
+
+#[test]
+fn what_is_stored_keeps_its_bytes() {
+    let number = |it: u64| it.to_le_bytes().to_vec();
+    let intent = Intent { request: REQUEST, skipped: 1, first: 2, end: 3 };
+    assert_eq!(
+        borsh::to_vec(&intent).unwrap(),
+        [REQUEST.into(), number(1), number(2), number(3)].concat()
+    );
+    let record = Record { receipts: receipts(0..1), is_lost: true, ..Record::new(REQUEST) };
+    let parts = [REQUEST.into(), vec![1, 0, 0, 0], number(100), number(1), vec![1]];
+    assert_eq!(borsh::to_vec(&record).unwrap(), parts.concat());
+}
