@@ -86,6 +86,8 @@ async def post_at_random(url: str, duration: int, is_keyed: bool) -> float:
 
 def latency(fl: Path, duration: int) -> Figures:
     """The three loads run at once, so that they share their epochs and the machine's noise."""
+    # The difference is small beside the spread of the latencies, so it takes many of them.
+    duration *= 4
 
     async def together(cluster: Cluster, url: str) -> tuple[str, float, float]:
         direct = asyncio.to_thread(load, cluster, duration, {"tx-rate": LIGHT_TX_RATE})

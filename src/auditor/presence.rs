@@ -13,6 +13,8 @@ struct Contact {
     level: Option<Level>,
     /// The longest that counts, until its link has measured it.
     round_trip: Duration,
+    /// The most that an answer has lately taken beyond that, and when.
+    queueing: (Duration, Time),
     first_probed: Time,
     /// When the latest probe that it has answered was sent.
     answered: Option<Time>,
@@ -32,12 +34,16 @@ pub struct Presence {
     contacts: BTreeMap<Peer, Contact>,
     /// When more than f members were last away, so that the fault may have been this auditor's own.
     cut_off_at: Time,
+    /// The queueing that f+1 members have lately had, and thus a correct one. It is part of everyone's
+    /// round trip, so that nobody is singled out where all are short of processor time.
+    queueing: Duration,
 }
 
 impl Presence {
     pub fn new(committee: Committee, tuning: Tuning) -> Presence {
-        let (contacts, cut_off_at) = (BTreeMap::new(), Time::ZERO);
-        let mut presence = Presence { committee: committee.clone(), tuning, contacts, cut_off_at };
+        let (contacts, cut_off_at, queueing) = Default::default();
+        let mut presence =
+            Presence { committee: committee.clone(), tuning, contacts, cut_off_at, queueing };
         presence.enter(Time::ZERO, committee);
         presence
     }
@@ -69,12 +75,16 @@ impl Presence {
 
     /// For every probe period.
     pub fn review(&mut self, now: Time) {
+        let members = self.committee.member_peers().filter_map(|peer| self.contacts.get(&peer));
+        let mut queueing: Vec<_> = members.map(|it| it.queueing(now, &self.tuning)).collect();
+        queueing.sort_unstable();
+        self.queueing = queueing.into_iter().nth_back(self.committee.f.into()).unwrap_or_default();
         for contact in self.contacts.values_mut() {
             let is_ready = contact
                 .echo
                 .as_ref()
                 .is_some_and(|(_, echo)| echo.disk == DiskHealth::Prompt && echo.leave.is_none());
-            if !is_ready || contact.away_at(&self.tuning) < now {
+            if !is_ready || contact.away_at(&self.tuning, self.queueing) < now {
                 contact.prompt_since = now;
             }
         }
@@ -97,6 +107,10 @@ impl Presence {
     pub fn note_echo(&mut self, now: Time, peer: Peer, configuration: u64, echo: Echo) {
         let is_news = |it: &&mut Contact| echo.sent <= now && Some(echo.sent) >= it.answered;
         if let Some(contact) = self.contacts.get_mut(&peer).filter(is_news) {
+            let queueing = now.since(echo.sent).saturating_sub(contact.round_trip);
+            if queueing >= contact.queueing(now, &self.tuning) {
+                contact.queueing = (queueing, now);
+            }
             (contact.answered, contact.echo) = (Some(echo.sent), Some((configuration, echo)));
         }
     }
@@ -113,12 +127,14 @@ impl Presence {
 
     /// P, for this node.
     pub fn allowance(&self, peer: Peer) -> Duration {
-        self.tuning.allowance(self.round_trip(peer))
+        self.tuning.allowance(self.round_trip(peer) + self.queueing)
     }
 
     /// When a probe to it will have gone unanswered for P.
     pub fn away_at(&self, peer: Peer) -> Time {
-        self.contacts.get(&peer).map_or(Time::ZERO, |contact| contact.away_at(&self.tuning))
+        self.contacts
+            .get(&peer)
+            .map_or(Time::ZERO, |contact| contact.away_at(&self.tuning, self.queueing))
     }
 
     pub fn is_away(&self, now: Time, peer: Peer) -> bool {
@@ -204,10 +220,58 @@ impl Presence {
 }
 
 impl Contact {
+    fn queueing(&self, now: Time, tuning: &Tuning) -> Duration {
+        let (queueing, at) = self.queueing;
+        if now.since(at) <= tuning.delta { queueing } else { Duration::ZERO }
+    }
+
     /// A node that has never answered may still be starting, or dialling, so it gets Δ more.
-    fn away_at(&self, tuning: &Tuning) -> Time {
+    fn away_at(&self, tuning: &Tuning, queueing: Duration) -> Time {
         let probed =
             self.answered.map_or(self.first_probed + tuning.delta, |at| at + tuning.probe_period());
-        probed + tuning.allowance(self.round_trip)
+        probed + tuning.allowance(self.round_trip + queueing)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lab::fixture;
+    use crate::types::wire::Report;
+    use crate::types::{CommitRule, Epoch};
+
+    fn at(millis: u64) -> Time {
+        Time::ZERO + Duration::from_millis(millis)
+    }
+
+    /// P for p0 at `now`, when so many others have answered at 1 s, each after `took` milliseconds.
+    fn allowance(slow: u16, took: u64, now: u64) -> u128 {
+        let committee = fixture::committee(5, 1, CommitRule::TwoRound, 1);
+        let mut presence = Presence::new(committee.clone(), Tuning::default());
+        presence.contacts.values_mut().for_each(|contact| contact.round_trip = Duration::ZERO);
+        for player in (1..=slow).map(PlayerId) {
+            let report = Report {
+                committed: committee.base,
+                proposed: Epoch(0),
+                voted: Epoch(0),
+                listed: true,
+                stalled: false,
+                detoured: false,
+                slow: Vec::new(),
+            };
+            let (sent, disk) = (at(1_000 - took), DiskHealth::Prompt);
+            let echo = Echo { sent, report, awaited: Vec::new(), disk, leave: None };
+            presence.note_echo(at(1_000), committee.peer_of(player), 0, echo);
+        }
+        presence.review(at(now));
+        presence.allowance(committee.peer_of(PlayerId(0))).as_millis()
+    }
+
+    #[test]
+    fn only_the_recent_queueing_of_more_than_f_members_lengthens_p_and_only_so_far() {
+        assert_eq!(allowance(1, 200, 1_000), 250);
+        assert_eq!(allowance(2, 200, 1_000), 450);
+        assert_eq!(allowance(2, 900, 1_000), 600);
+        assert_eq!(allowance(2, 200, 3_001), 250);
     }
 }
