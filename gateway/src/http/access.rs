@@ -136,6 +136,7 @@ impl Tokens {
 /// No message quotes a line, since it may be a secret.
 fn load_tokens(path: &Path) -> Result<Vec<blake3::Hash>, Mistake> {
     let text = String::from_utf8(read(path)?).map_err(|_| mistake(path, "it is not UTF-8"))?;
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));
     let lines = lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
     let token = |(number, line): (u32, &str)| {
@@ -145,7 +146,11 @@ fn load_tokens(path: &Path) -> Result<Vec<blake3::Hash>, Mistake> {
         }
         Ok(blake3::hash(line.as_bytes()))
     };
-    lines.map(token).collect()
+    let tokens: Vec<_> = lines.map(token).collect::<Result<_, _>>()?;
+    if tokens.is_empty() {
+        tracing::warn!("{path:?} holds no token, so it lets nobody in");
+    }
+    Ok(tokens)
 }
 
 fn load_tls(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Mistake> {

@@ -42,8 +42,7 @@ fn no_page_of_another_site_gets_through() {
 #[test]
 fn a_token_does_only_what_it_is_for_and_a_reload_replaces_it() {
     let cluster = Cluster::running(1);
-    let [read, write] =
-        token_flags(&cluster, &format!("\u{feff}# a note\r\n\r\n {READ}\r\n"), WRITE);
+    let [read, write] = token_flags(&cluster, &format!("\u{feff}\r\n# a note\r {READ}\r\n"), WRITE);
     let mut gateway = Gateway::start(&cluster, &[&read, &write]);
     let status = |gateway: &Gateway, line: &str, token: &str| {
         gateway.send(line, &[&format!("Authorization: Bearer {token}")], "").answer().status
@@ -64,6 +63,7 @@ fn a_token_does_only_what_it_is_for_and_a_reload_replaces_it() {
     token_flags(&cluster, READ, "");
     gateway.process.signal(libc::SIGHUP);
     eventually("nobody may write", || status(&gateway, "POST /v1/transactions", WRITE) == 401);
+    assert!(gateway.process.stderr().contains("holds no token"));
 }
 
 #[test]
