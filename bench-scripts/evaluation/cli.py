@@ -1,11 +1,11 @@
-"""The command line that bench-scripts/run and emulab/drive share."""
+"""The command lines that the scripts of bench-scripts and emulab/drive share."""
 
 import argparse
 import os
 import signal
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -58,6 +58,18 @@ def parser(description: str, example: str) -> argparse.ArgumentParser:
     add("--keep-going", action="store_true", help="go on after a run fails")
     add("--list", action="store_true", help="print the points and the time they take; run none")
     return parser
+
+
+def parse_rows(description: str | None, fl_help: str, rows: Collection[str]) -> argparse.Namespace:
+    """The command line of a script that prints a line of figures for each of its `rows`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("fl", type=Path, help=fl_help)
+    parser.add_argument("rows", nargs="*", help=f"some of {', '.join(rows)} (default: all)")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
+    arguments = parser.parse_intermixed_args()
+    if unknown := set(arguments.rows) - set(rows):
+        parser.error(f"there is no row {min(unknown)}")
+    return arguments
 
 
 def chosen_plan(options: argparse.Namespace) -> Plan:

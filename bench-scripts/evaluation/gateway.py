@@ -1,6 +1,5 @@
 """What fl-gateway adds to latency, and the rates of its writes. It needs wrk."""
 
-import argparse
 import asyncio
 import base64
 import json
@@ -16,6 +15,7 @@ from pathlib import Path
 from statistics import median
 from urllib.parse import urlsplit
 
+from .cli import parse_rows
 from .failover.cluster import Cluster
 from .flags import span, spell
 from .point import TRANSACTION_BYTES, Failure
@@ -147,13 +147,7 @@ ROWS = {"latency": latency, "single": single, "bulk": bulk}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("fl", type=Path, help="from a release build, with fl-gateway beside it")
-    parser.add_argument("rows", nargs="*", help=f"some of {', '.join(ROWS)} (default: all)")
-    parser.add_argument("--quick", action="store_true", help="only show that it runs")
-    arguments = parser.parse_intermixed_args()
-    if unknown := set(arguments.rows) - set(ROWS):
-        parser.error(f"there is no row {min(unknown)}")
+    arguments = parse_rows(__doc__, "from a release build, with fl-gateway beside it", ROWS)
     repeats, duration = (1, 1) if arguments.quick else (5, 4)
     try:
         for name in arguments.rows or ROWS:

@@ -1,6 +1,5 @@
 """Retention, joining at the tip, the cost of fetching history, and what a load needs."""
 
-import argparse
 import json
 import shutil
 import signal
@@ -14,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+from .cli import parse_rows
 from .failover.cluster import POLL_PERIOD, Cluster
 from .failover.load import SATURATING
 from .flags import span, spell
@@ -185,13 +185,7 @@ ROWS: dict[str, Callable[[Scale], Figures]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("fl", type=Path, help="the binary, from a release build")
-    parser.add_argument("rows", nargs="*", help=f"some of {', '.join(ROWS)} (default: all)")
-    parser.add_argument("--quick", action="store_true", help="only show that it runs")
-    arguments = parser.parse_intermixed_args()
-    if unknown := set(arguments.rows) - set(ROWS):
-        parser.error(f"there is no row {min(unknown)}")
+    arguments = parse_rows(__doc__, "the binary, from a release build", ROWS)
     fl = arguments.fl.resolve()
     scale = Scale(fl, 1, 10_000) if arguments.quick else Scale(fl, 20, 1_000_000)
     try:
