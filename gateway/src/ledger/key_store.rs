@@ -125,7 +125,12 @@ impl KeyStore {
         self.intents.get(key)
     }
 
-    pub fn record(&self, key: &Hash) -> Result<Option<Record>> {
+    /// What the key has come to, which is nothing so far if it is unknown.
+    pub fn record_or_new(&self, key: &Hash, request: Hash) -> Result<Record> {
+        Ok(self.record(key)?.unwrap_or(Record::new(request)))
+    }
+
+    fn record(&self, key: &Hash) -> Result<Option<Record>> {
         if let Some(record) = self.unsaved_records.get(key) {
             return Ok(Some(record.clone()));
         }
@@ -156,7 +161,7 @@ impl KeyStore {
     /// receipts by their numbers.
     pub fn resolve(&mut self, count: u64, missed: &BTreeMap<u64, Receipt>) -> Result<()> {
         for (key, intent) in self.intents.clone() {
-            let mut record = self.record(&key)?.unwrap_or(Record::new(intent.request));
+            let mut record = self.record_or_new(&key, intent.request)?;
             // Fewer than were skipped are left only if the record has expired meanwhile.
             let known = (record.receipts.len() as u64).checked_sub(intent.skipped);
             let committed = known.map(|known| intent.first + known..intent.end.min(count));
@@ -173,7 +178,7 @@ impl KeyStore {
     /// ones are of a new session.
     pub fn abandon_session(&mut self) -> Result<()> {
         for (key, intent) in self.intents.clone() {
-            let record = self.record(&key)?.unwrap_or(Record::new(intent.request));
+            let record = self.record_or_new(&key, intent.request)?;
             self.finish(key, Record { is_lost: true, ..record });
         }
         self.save()?;

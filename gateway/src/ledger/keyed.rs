@@ -192,7 +192,7 @@ impl Writer {
 
     /// Gives the job back, with what its key has come to, if some of it has yet to be sent.
     fn screen(&mut self, job: Job) -> Result<Option<(Job, Record)>> {
-        let record = self.store.record(&job.key)?.unwrap_or(Record::new(job.request));
+        let record = self.store.record_or_new(&job.key, job.request)?;
         let begun = self.store.intent(&job.key).map_or(record.request, |it| it.request);
         if (record.request, begun) != (job.request, job.request) {
             let detail = "this Idempotency-Key has been used with another body, or another route";
@@ -262,7 +262,7 @@ impl Writer {
     }
 
     fn refuse(&self, job: Job, error: &client::Error) -> Result<()> {
-        let record = self.store.record(&job.key)?.unwrap_or(Record::new(job.request));
+        let record = self.store.record_or_new(&job.key, job.request)?;
         let problem = match self.store.intent(&job.key) {
             Some(_) => unknown(error, record),
             None => Problem::from(error.clone()).of_write(Outcome::NotCommitted, record.receipts),

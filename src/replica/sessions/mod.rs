@@ -109,12 +109,10 @@ impl Session {
         }
     }
 
-    /// Takes in those of `earlier` that lead up to the receipts that it has.
-    fn extend_receipts(&mut self, earlier: &VecDeque<Receipt>) {
-        for receipt in earlier.iter().rev() {
-            if receipt.run.end() == self.kept_from() && self.receipts.len() < MAX_RECEIPTS {
-                self.receipts.push_front(receipt.clone());
-            }
+    /// Takes in `earlier` if it leads up to the receipts that it has.
+    fn prepend(&mut self, earlier: Receipt) {
+        if earlier.run.end() == self.kept_from() && self.receipts.len() < MAX_RECEIPTS {
+            self.receipts.push_front(earlier);
         }
     }
 
@@ -216,7 +214,7 @@ impl Sessions {
         }
         let committed = receipts.back().map_or(0, |last| last.run.end());
         let session = self.table.entry(id).or_insert_with(|| Session::at(committed, unfinished));
-        session.extend_receipts(receipts);
+        receipts.iter().rev().for_each(|receipt| session.prepend(receipt.clone()));
     }
 
     /// Makes a decoded checkpoint ready for use.
@@ -373,7 +371,7 @@ impl Sessions {
         session.receipts.push_back(receipt);
         session.drop_backlog_if_abandoned();
         let client = session.client;
-        while self.count(false) > MAX_SESSIONS && self.forget_one(false) {}
+        self.forget_excess(false);
         client
     }
 
@@ -417,6 +415,14 @@ impl Sessions {
     fn count(&self, named: bool) -> usize {
         let names = self.named().count();
         if named { names } else { self.table.len() - names }
+    }
+
+    /// It follows every commit, and counting walks the names, so the table's size is looked at first.
+    fn forget_excess(&mut self, named: bool) {
+        while self.table.len() > MAX_SESSIONS
+            && self.count(named) > MAX_SESSIONS
+            && self.forget_one(named)
+        {}
     }
 
     /// Says whether there is room for one more session of the kind.

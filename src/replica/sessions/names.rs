@@ -3,11 +3,9 @@
 //! A fence is a step in the session's own stream. From the claim on, nothing of an earlier holder is
 //! queued or requeued, and batches commit in order. So once the fence is committed, the count is final.
 
-use std::collections::VecDeque;
-
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Backlog, Caller, MAX_SESSIONS, Session, Sessions};
+use super::{Backlog, Caller, Session, Sessions};
 use crate::types::wire::{Claim, Envelope, Grant, Hold, Message, Receipt, Reply};
 use crate::types::{Epoch, Mark, NameHash, Owner, Packed, Peer, Point, SessionId};
 
@@ -183,7 +181,7 @@ impl Sessions {
         session.release(mark.kept_from());
         let claimant = session.client.filter(|_| was_fencing);
         let grant = claimant.and_then(|client| Some(Message::Reply(session.grant()?).to(client)));
-        self.forget_excess_names();
+        self.forget_excess(true);
         grant
     }
 
@@ -216,12 +214,8 @@ impl Sessions {
         let known = self.named().find(|id| id.random == mark.session.random);
         if known.is_none_or(|id| id == mark.session) {
             self.name_of(mark, epoch).committed.get_or_insert(mark);
-            self.forget_excess_names();
+            self.forget_excess(true);
         }
-    }
-
-    fn forget_excess_names(&mut self) {
-        while self.count(true) > MAX_SESSIONS && self.forget_one(true) {}
     }
 
     /// For when a name goes that was never committed. The search has passed over its marks.
@@ -231,11 +225,11 @@ impl Sessions {
         }
     }
 
-    /// The same for a receipt, after the mark of its batch.
+    /// Takes in a receipt from the history, after the mark of its batch.
     pub(super) fn recall_receipt(&mut self, receipt: Receipt) {
         let Some(session) = self.table.get_mut(&receipt.run.session) else { return };
         if session.name.as_ref().is_some_and(|name| name.released < receipt.run.end()) {
-            session.extend_receipts(&VecDeque::from([receipt]));
+            session.prepend(receipt);
         }
     }
 
